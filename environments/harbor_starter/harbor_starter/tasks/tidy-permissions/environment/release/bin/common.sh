@@ -1,0 +1,2 @@
+# Sourced by the other scripts, never run.
+KILN_PORT=7100

@@ -1,0 +1,2 @@
+# Copy this file and delete this line.
+#!/bin/sh
