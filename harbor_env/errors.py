@@ -1,0 +1,106 @@
+"""What can go wrong in a trial, and whose fault it is. Where Harbor has the same error, the name is Harbor's."""
+
+from typing import Literal
+
+Owner = Literal["agent", "verifier", "task", "infrastructure"]
+
+
+class TrialError(Exception):
+    owner: Owner = "infrastructure"
+    reason_code = "harbor_trial_failed"
+
+
+class TaskError(TrialError, ValueError):
+    """A task cannot be read or run as it is written."""
+
+    owner = "task"
+
+
+class UnsupportedFeatureError(TaskError):
+    pass
+
+
+class SandboxBuildFailedError(TrialError):
+    owner = "task"
+
+
+class HealthcheckError(TrialError):
+    owner = "task"
+
+
+class SandboxError(TrialError):
+    """The sandbox, or the engine under it, failed."""
+
+
+class ImagePullError(SandboxError):
+    pass
+
+
+class EnvironmentStartTimeoutError(SandboxError):
+    reason_code = "harbor_environment_start_timeout_error"
+
+
+class AgentInstallError(TrialError):
+    pass
+
+
+class AgentSetupTimeoutError(AgentInstallError):
+    pass
+
+
+class AgentTimeoutError(TrialError):
+    owner = "agent"
+    reason_code = "harbor_agent_timeout_error"
+
+
+class NonZeroAgentExitCodeError(TrialError):
+    owner = "agent"
+    reason_code = "harbor_nonzero_exit"
+
+
+class TamperingError(TrialError):
+    """The agent interfered with the grading in a way that cannot be undone."""
+
+    owner = "agent"
+
+
+class ApiError(TrialError):
+    """The model gave no answer. `status` is the HTTP status that the agent is told."""
+
+    def __init__(self, message: str, status: int = 502) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class BadRequestError(ApiError):
+    owner = "agent"
+
+
+class ContextWindowExceededError(BadRequestError):
+    pass
+
+
+class VerifierError(TrialError):
+    owner = "verifier"
+
+
+class VerifierTimeoutError(VerifierError):
+    reason_code = "harbor_verifier_timeout_error"
+
+
+class RewardFileNotFoundError(VerifierError):
+    reason_code = "harbor_reward_missing"
+
+
+class RewardFileEmptyError(VerifierError):
+    reason_code = "harbor_reward_empty"
+
+
+class VerifierOutputParseError(VerifierError):
+    reason_code = "harbor_reward_parse_error"
+
+
+class UnusableRewardError(VerifierError):
+    """Harbor accepts these rewards, but they hold no finite number to train on."""
+
+    reason_code = "harbor_result_invalid"

@@ -1,0 +1,36 @@
+"""The unbiased pass@k estimate, for the values of k that Harbor reports."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from harbor_env.scoring.arithmetic import harbor_mean
+from harbor_env.scoring.metrics import Rewards
+
+
+def pass_at_k(trials: Iterable[tuple[str, Rewards | None]]) -> dict[int, float]:
+    """pass@k over (task name, rewards) pairs, where None is a failure.
+
+    Empty unless every reward is a single 0 or 1. k runs over the powers of two and the multiples of five,
+    from 2 up to the fewest attempts that any task had.
+    """
+    attempts: Counter[str] = Counter()
+    failures: Counter[str] = Counter()
+    for task, rewards in trials:
+        values = [0] if rewards is None else list(rewards.values())
+        if values not in ([0], [1]):
+            return {}
+        attempts[task] += 1
+        failures[task] += values == [0]
+    return {
+        k: harbor_mean([chance_of_a_pass(count, failures[task], k) for task, count in attempts.items()])
+        for k in range(2, min(attempts.values(), default=0) + 1)
+        if k % 5 == 0 or k.bit_count() == 1
+    }
+
+
+def chance_of_a_pass(attempts: int, failures: int, k: int) -> float:
+    """The chance that k attempts, drawn without replacement, are not all failures."""
+    all_fail = 1.0
+    for drawn in range(k):
+        all_fail *= max(failures - drawn, 0) / (attempts - drawn)
+    return 1.0 - all_fail

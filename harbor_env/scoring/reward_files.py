@@ -1,0 +1,52 @@
+"""Reading reward.json and reward.txt as Harbor's verifier does. Nothing is repaired."""
+
+import json
+import math
+import reprlib
+
+from pydantic import TypeAdapter, ValidationError
+
+from harbor_env.errors import RewardFileEmptyError, RewardFileNotFoundError, VerifierOutputParseError
+from harbor_env.scoring.metrics import Rewards
+from harbor_env.scoring.rules import DEFAULT_RULES, Rules, get_rules
+
+# Harbor validates with the same type, so "0.5" and true are coerced the same way.
+_REWARDS: TypeAdapter[Rewards | None] = TypeAdapter(Rewards | None)
+_BYTE_ORDER_MARKS = (b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")
+
+
+def parse_rewards(
+    *, reward_json: bytes | None = None, reward_txt: bytes | None = None, rules: str | Rules = DEFAULT_RULES
+) -> Rewards | None:
+    """The rewards in the verifier's files; pass None for a file that does not exist. JSON wins, even if broken."""
+    rules = get_rules(rules)
+    name, content = ("reward.txt", reward_txt) if reward_json is None else ("reward.json", reward_json)
+    if content is None:
+        raise RewardFileNotFoundError("No reward file found: /logs/verifier is missing reward.json and reward.txt.")
+    if not content:
+        raise RewardFileEmptyError(f"Reward file is empty: /logs/verifier/{name}.")
+    try:
+        text = content.decode()
+        value = {"reward": float(text)} if reward_json is None else json.loads(text)
+        if rules.finite_numbers_only:
+            _require_finite_numbers(value)
+        return _REWARDS.validate_python(value)
+    except (ValueError, RecursionError) as error:
+        raise VerifierOutputParseError(
+            f"Failed to parse reward file /logs/verifier/{name}: {_cause(error, content)}. "
+            f"It holds {reprlib.repr(content)}."
+        ) from error
+
+
+def _require_finite_numbers(value: object) -> None:
+    for each in value.values() if isinstance(value, dict) else [value]:
+        if not (isinstance(each, int) or (isinstance(each, float) and math.isfinite(each))):
+            raise ValueError(f"{reprlib.repr(each)} is not a finite number")
+
+
+def _cause(error: Exception, content: bytes) -> str:
+    if content.startswith(_BYTE_ORDER_MARKS):
+        return "it starts with a byte-order mark"
+    if isinstance(error, ValidationError):
+        return "it must be an object whose values are numbers"
+    return str(error)[:200]

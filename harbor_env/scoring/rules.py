@@ -1,0 +1,59 @@
+"""The points on which runners disagree, gathered into one named value."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Rules:
+    name: str
+    finite_numbers_only: bool = False
+    missing_reward_counts_as_zero: bool = True
+    # A trial with one of these errors is left out of the metrics, even if it was graded.
+    voiding_errors: frozenset[str] = frozenset()
+    step_errors_count: bool = False  # as errors of the trial
+    removes_old_reward_files: bool = False
+    reads_harborignore: bool = False
+    entrypoint_sees_task_env: bool = False
+
+
+_VOIDING_IN_HARBOR_0_26 = frozenset(
+    {
+        "AgentSetupTimeoutError",
+        "ApiError",
+        "BadRequestError",
+        "CancelledError",
+        "EnvironmentStartTimeoutError",
+        "HealthcheckError",
+        "RewardFileEmptyError",
+        "RewardFileNotFoundError",
+        "SandboxBuildFailedError",
+        "VerifierOutputParseError",
+        "VerifierTimeoutError",
+    }
+)
+
+RULES = {
+    rules.name: rules
+    for rules in (
+        Rules("harbor-0.13"),
+        Rules(
+            "harbor-0.26",
+            finite_numbers_only=True,
+            missing_reward_counts_as_zero=False,
+            voiding_errors=_VOIDING_IN_HARBOR_0_26,
+            step_errors_count=True,
+            removes_old_reward_files=True,
+            reads_harborignore=True,
+            entrypoint_sees_task_env=True,
+        ),
+    )
+}
+DEFAULT_RULES = "harbor-0.13"
+
+
+def get_rules(rules: str | Rules) -> Rules:
+    if isinstance(rules, Rules):
+        return rules
+    if rules not in RULES:
+        raise ValueError(f"There are no rules named {rules!r}. Choose from: {', '.join(RULES)}.")
+    return RULES[rules]

@@ -1,0 +1,70 @@
+"""One number from many: a job's summary, and a rollout's training reward."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypedDict
+
+from harbor_env.errors import UnusableRewardError
+from harbor_env.scoring.arithmetic import harbor_mean
+from harbor_env.scoring.metrics import Rewards, aggregate
+
+
+class Summary(TypedDict):
+    status: Literal["completed", "failed"]
+    score: float
+    resolved: int
+    total: int
+    reason_code: str | None
+
+
+def summarize_job(result: Mapping[str, Any] | str | bytes | None) -> Summary:
+    """Summarise a job's result.json, given parsed or as text. Pass None if there is no such file."""
+    if result is None:
+        return _failed("harbor_result_missing")
+    try:
+        document = json.loads(result) if isinstance(result, str | bytes) else result
+        stats = document.get("stats", {})
+        planned = int(document.get("n_total_trials") or 0)
+        completed, errored = (int(stats.get(key) or 0) for key in ("n_completed_trials", "n_errored_trials"))
+        score = _score(metric for group in stats.get("evals", {}).values() for metric in group.get("metrics", []))
+        resolved = round(score * planned)
+    except (AttributeError, OverflowError, TypeError, ValueError):
+        return _failed("harbor_result_malformed")
+    return Summary(
+        status="failed" if errored else "completed",
+        score=score,
+        resolved=resolved,
+        total=planned or completed + errored,
+        reason_code=None,
+    )
+
+
+def summary_line(summary: Mapping[str, Any]) -> str:
+    fields = {key: summary[key] for key in Summary.__annotations__}
+    return f"BASE_BENCHMARK_RESULT={json.dumps(fields, sort_keys=True)}"
+
+
+def training_reward(rewards: Rewards | None, reward_key: str | None = None) -> float:
+    """The value under `reward_key`, else under "reward", else the score of a job with this one trial."""
+    if not rewards:
+        raise UnusableRewardError("The verifier gave no reward.")
+    if reward_key is not None and reward_key not in rewards:
+        raise UnusableRewardError(f"The rewards have no key {reward_key!r}, only {', '.join(map(repr, rewards))}.")
+    key = "reward" if reward_key is None else reward_key
+    try:
+        value = float(rewards[key]) if key in rewards else _score([aggregate("mean", [rewards])])
+    except OverflowError:
+        value = math.inf
+    if not math.isfinite(value):
+        raise UnusableRewardError(f"The reward is {value}, which is not a finite number.")
+    return value
+
+
+def _score(metrics: Iterable[Mapping[str, Any]]) -> float:
+    values = [float(metric[key]) for metric in metrics for key in (["mean"] if "mean" in metric else metric)]
+    return harbor_mean(values) if values else 0.0
+
+
+def _failed(reason_code: str) -> Summary:
+    return Summary(status="failed", score=0.0, resolved=0, total=0, reason_code=reason_code)
