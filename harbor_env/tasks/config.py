@@ -1,0 +1,206 @@
+"""task.toml as typed, frozen models. It covers Harbor 0.13.1 to 0.26.0, and keeps keys that it does not know."""
+
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+NetworkMode = Literal["public", "no-network", "allowlist"]
+Seconds = Annotated[float, Field(ge=0)]
+User = str | int | None
+
+_MEGABYTES = {"K": 1 / 1024, "M": 1, "G": 1024}
+
+
+def _megabytes(size: object) -> int:
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([KMG])\s*", size.upper()) if isinstance(size, str) else None
+    if not match:
+        raise ValueError(f'{size!r} is not a size such as "2G" or "512M"')
+    return int(float(match[1]) * _MEGABYTES[match[2]])
+
+
+def _folder_name(name: str) -> str:
+    if name in ("", ".", "..") or re.search(r"[/\\\0]", name):
+        raise ValueError(f"{name!r} is not a plain folder name")
+    return name
+
+
+def _variables(env: dict[str, str]) -> dict[str, str]:
+    for name, value in env.items():
+        if not name or "=" in name or "\0" in name + value:
+            raise ValueError(f"{name!r} cannot be an environment variable")
+    return env
+
+
+Variables = Annotated[dict[str, str], AfterValidator(_variables)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="allow", frozen=True)
+
+    def unknown_keys(self, prefix: str = "") -> Iterator[str]:
+        yield from (prefix + key for key in self.model_extra or ())
+        for name in self.model_fields_set:
+            value = self.__dict__.get(name)
+            if isinstance(value, Section):
+                yield from value.unknown_keys(f"{prefix}{name}.")
+            elif isinstance(value, tuple):
+                for index, item in enumerate(value):
+                    if isinstance(item, Section):
+                        yield from item.unknown_keys(f"{prefix}{name}[{index}].")
+
+
+class NetworkSection(Section):
+    network_mode: NetworkMode | None = None
+    allowed_hosts: tuple[str, ...] | None = None
+
+    @model_validator(mode="after")
+    def _hosts_go_with_allowlist(self) -> Self:
+        if self.allowed_hosts and self.network_mode != "allowlist":
+            raise ValueError('allowed_hosts needs network_mode = "allowlist"')
+        return self
+
+
+class Healthcheck(Section):
+    command: str
+    interval_sec: Seconds = 5.0
+    timeout_sec: Seconds = 30.0
+    start_period_sec: Seconds = 0.0
+    start_interval_sec: Seconds = 5.0
+    retries: int = 3
+
+
+class McpServer(Section):
+    name: str
+    transport: Annotated[
+        Literal["stdio", "sse", "streamable-http"],
+        BeforeValidator(lambda value: "streamable-http" if value == "http" else value),
+    ] = "sse"
+    url: str | None = None
+    command: str | None = None
+    args: tuple[str, ...] = ()
+    headers: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _has_an_address(self) -> Self:
+        needed = "command" if self.transport == "stdio" else "url"
+        if not getattr(self, needed):
+            raise ValueError(f"the {self.transport} transport needs {needed}")
+        return self
+
+
+class EnvironmentConfig(NetworkSection):
+    build_timeout_sec: Seconds = 600.0
+    docker_image: str | None = None
+    os: Annotated[Literal["linux", "windows"], BeforeValidator(lambda value: str(value).lower())] = "linux"
+    cpus: float | None = Field(None, ge=0)
+    memory_mb: int | None = Field(None, ge=0)
+    storage_mb: int | None = Field(None, ge=0)
+    gpus: int | None = Field(None, ge=0)
+    gpu_types: tuple[str, ...] | None = None
+    tpu: dict[str, Any] | None = None
+    mcp_servers: tuple[McpServer, ...] = ()
+    env: Variables = Field(default_factory=dict)
+    skills_dir: str | None = None
+    healthcheck: Healthcheck | None = None
+    workdir: str | None = None
+    allow_internet: bool | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_older_sizes(cls, fields: Any) -> Any:
+        if not isinstance(fields, dict):
+            return fields
+        fields = dict(fields)
+        for older in ("memory", "storage"):
+            if older in fields:
+                size = _megabytes(fields.pop(older))
+                if fields.setdefault(f"{older}_mb", size) != size:
+                    raise ValueError(f"{older} and {older}_mb disagree")
+        return fields
+
+    @property
+    def network(self) -> NetworkMode:
+        return self.network_mode or ("no-network" if self.allow_internet is False else "public")
+
+
+class AgentConfig(NetworkSection):
+    timeout_sec: Seconds | None = None
+    user: User = None
+
+
+class CollectHook(Section):
+    command: str
+    service: str = "main"
+    timeout_sec: Seconds = 60.0
+    user: User = None
+
+
+class VerifierConfig(NetworkSection):
+    timeout_sec: Seconds = 600.0
+    env: Variables = Field(default_factory=dict)
+    user: User = None
+    environment_mode: Literal["shared", "separate"] | None = None
+    environment: EnvironmentConfig | None = None
+    collect: tuple[CollectHook, ...] = ()
+
+    @model_validator(mode="after")
+    def _shared_has_no_environment(self) -> Self:
+        if self.environment_mode == "shared" and self.environment:
+            raise ValueError('environment_mode = "shared" rules out an environment of its own')
+        return self
+
+
+class SolutionConfig(Section):
+    env: Variables = Field(default_factory=dict)
+
+
+class Artifact(Section):
+    source: str
+    destination: str | None = None
+    exclude: tuple[str, ...] = ()
+    service: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_bare_path(cls, fields: Any) -> Any:
+        return {"source": fields} if isinstance(fields, str) else fields
+
+
+class StepConfig(Section):
+    name: Annotated[str, AfterValidator(_folder_name)]
+    agent: AgentConfig = Field(default_factory=AgentConfig)
+    verifier: VerifierConfig = Field(default_factory=VerifierConfig)
+    min_reward: float | dict[str, float] | None = None
+    healthcheck: Healthcheck | None = None
+    artifacts: tuple[Artifact, ...] = ()
+
+
+class PackageInfo(Section):
+    name: str
+    version: str | None = None
+    description: str = ""
+    authors: tuple[dict[str, Any], ...] = ()
+    keywords: tuple[str, ...] = ()
+
+
+class TaskConfig(Section):
+    version: str | None = None
+    schema_version: str | None = None
+    source: str | None = None
+    task: PackageInfo | None = None
+    metadata: dict[str, Any] = Field(default_factory=dict)
+    environment: EnvironmentConfig = Field(default_factory=EnvironmentConfig)
+    agent: AgentConfig = Field(default_factory=AgentConfig)
+    verifier: VerifierConfig = Field(default_factory=VerifierConfig)
+    solution: SolutionConfig = Field(default_factory=SolutionConfig)
+    steps: tuple[StepConfig, ...] = ()
+    multi_step_reward_strategy: Literal["mean", "final"] = "mean"
+    artifacts: tuple[Artifact, ...] = ()
+
+    @model_validator(mode="after")
+    def _step_names_differ(self) -> Self:
+        if len({step.name for step in self.steps}) < len(self.steps):
+            raise ValueError("two steps have the same name")
+        return self

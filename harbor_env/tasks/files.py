@@ -1,0 +1,48 @@
+"""Listing a task's files for upload, without ever reading outside the task's folder."""
+
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+from pathspec import GitIgnoreSpec
+
+from harbor_env.errors import TaskError
+from harbor_env.tasks.text_files import read_text
+
+_IGNORE_FILE = ".harborignore"
+_Ignores = tuple[tuple[PurePosixPath, GitIgnoreSpec], ...]
+
+
+def require_inside(path: Path, task_dir: Path) -> None:
+    if not path.resolve().is_relative_to(task_dir.resolve()):
+        raise TaskError(f"{path} is a link that leads out of the task's folder.")
+
+
+def walk(folder: Path, *, harborignore: bool = False) -> Iterator[tuple[PurePosixPath, os.stat_result]]:
+    """Every folder, file and link below `folder`, parents first. Links are not followed."""
+    return _walk(folder, PurePosixPath(), () if harborignore else None)
+
+
+def _walk(root: Path, below: PurePosixPath, ignores: _Ignores | None) -> Iterator[tuple[PurePosixPath, os.stat_result]]:
+    if ignores is not None and (ignore_file := root / below / _IGNORE_FILE).exists():
+        require_inside(ignore_file, root.parent)
+        ignores = (*ignores, (below, GitIgnoreSpec.from_lines(read_text(ignore_file).splitlines())))
+    for entry in sorted(os.scandir(root / below), key=lambda entry: entry.name):
+        path, status = below / entry.name, entry.stat(follow_symlinks=False)
+        is_folder = stat.S_ISDIR(status.st_mode)
+        if ignores is not None and _is_ignored(path, is_folder, ignores):
+            continue
+        if not (is_folder or stat.S_ISREG(status.st_mode) or stat.S_ISLNK(status.st_mode)):
+            raise TaskError(f"{entry.path} is a device, pipe or socket. Only files, folders and links can be copied.")
+        yield path, status
+        if is_folder:
+            yield from _walk(root, path, ignores)
+
+
+def _is_ignored(path: PurePosixPath, is_folder: bool, ignores: _Ignores) -> bool:
+    for folder, patterns in reversed(ignores):  # the nearest file with an opinion decides
+        verdict = patterns.check_file(f"{path.relative_to(folder)}{'/' if is_folder else ''}").include
+        if verdict is not None:
+            return verdict or path.name == _IGNORE_FILE
+    return path.name == _IGNORE_FILE

@@ -1,0 +1,70 @@
+"""The reader of Harbor's layout: task.toml, instruction.md, environment/, tests/, solution/ and steps/."""
+
+import re
+from itertools import dropwhile
+from pathlib import Path
+
+import tomli
+from pydantic import ValidationError
+
+from harbor_env.errors import TaskError
+from harbor_env.tasks.config import StepConfig, TaskConfig
+from harbor_env.tasks.task import Step, Task
+from harbor_env.tasks.text_files import read_text
+
+_CANARY_COMMENT = re.compile(r"#.*canary.*|<!--.*canary.*-->", re.IGNORECASE)
+
+
+def read_harbor_task(directory: Path) -> Task:
+    path = directory / "task.toml"
+    try:
+        raw_config = tomli.loads(read_text(path))
+        config = TaskConfig.model_validate(raw_config)
+    except (tomli.TOMLDecodeError, RecursionError) as error:
+        raise TaskError(f"{path}: {error}.") from None
+    except ValidationError as error:
+        raise TaskError(f"{path}: {describe_invalid(error)}.") from None
+    steps = [_read_step(directory, config, step) for step in config.steps] or [_read_only_step(directory, config)]
+    return Task(directory.name, directory, config, raw_config, tuple(steps))
+
+
+def strip_canary(instruction: str) -> str:
+    """Drop the canary comments at the very top, and the blank lines after them."""
+    lines = dropwhile(lambda line: _CANARY_COMMENT.fullmatch(line.strip()), instruction.split("\n"))
+    return "\n".join(dropwhile(lambda line: not line.strip(), lines))
+
+
+def describe_invalid(error: ValidationError) -> str:
+    problems = ((".".join(map(str, each["loc"])), each["msg"].removeprefix("Value error, ")) for each in error.errors())
+    return "; ".join(f"{key}: {problem}" if key else problem for key, problem in problems)
+
+
+def _read_only_step(directory: Path, config: TaskConfig) -> Step:
+    return Step(
+        instruction=strip_canary(read_text(directory / "instruction.md")),
+        agent=config.agent,
+        verifier=config.verifier,
+        tests=(directory / "tests",),
+        solution=directory / "solution",
+        artifacts=config.artifacts,
+    )
+
+
+def _read_step(directory: Path, config: TaskConfig, step: StepConfig) -> Step:
+    folder = directory / "steps" / step.name
+    verifier = {key: value for key, value in step.verifier if value is not None}
+    # As in Harbor, a step's verifier timeout defaults to 600 s and not to the task's.
+    verifier["env"] = config.verifier.env | step.verifier.env
+    verifier["collect"] = config.verifier.collect + step.verifier.collect
+    return Step(
+        name=step.name,
+        instruction=strip_canary(read_text(folder / "instruction.md")),
+        agent=config.agent.model_copy(update={key: value for key, value in step.agent if value is not None}),
+        verifier=config.verifier.model_copy(update=verifier),
+        tests=(directory / "tests", folder / "tests"),
+        solution=(folder if (folder / "solution").exists() else directory) / "solution",
+        workdir_files=folder / "workdir",
+        healthcheck=step.healthcheck,
+        min_reward=step.min_reward,
+        artifacts=config.artifacts + step.artifacts,
+    )

@@ -1,0 +1,52 @@
+"""Text files as people save them: with a byte-order mark, in UTF-16 or UTF-32, with any line ending."""
+
+import codecs
+import os
+import stat
+from pathlib import Path
+
+from harbor_env.errors import TaskError
+
+MAX_TEXT_BYTES = 16 << 20
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKED_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with "\\n" line endings. An encoding that the file does not mark is never guessed."""
+    content = _read_bytes(path)
+    encoding = next((name for mark, name in _MARKED_ENCODINGS.items() if content.startswith(mark)), "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise TaskError(
+            f"{path}, line {line}: byte 0x{error.object[error.start]:02x} is not valid "
+            f"{encoding.removesuffix('-sig').upper()}. Save the file as UTF-8."
+        ) from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise TaskError(f"{path}, line {line}: a NUL byte, as in UTF-16 with no byte-order mark. Save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        # Without O_NONBLOCK, opening a named pipe would wait for ever.
+        with open(path, "rb", buffering=0, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
+            status = os.fstat(file.fileno())
+            if not stat.S_ISREG(status.st_mode):
+                raise TaskError(f"{path} is not a regular file.")
+            if status.st_size > MAX_TEXT_BYTES:
+                raise TaskError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB.")
+            return file.readall()
+    except FileNotFoundError:
+        raise TaskError(f"{path} is missing.") from None
+    except OSError as error:
+        raise TaskError(f"{path} cannot be read: {error.strerror}.") from None

@@ -1,0 +1,32 @@
+"""`${VAR}` and `${VAR:-default}` in a task's env tables. A task is not trusted with the host's environment."""
+
+import os
+import re
+from collections.abc import Collection, Mapping
+
+from harbor_env.errors import TaskError
+
+# As in Harbor, only a whole value is a reference.
+_REFERENCE = re.compile(r"\$\{(?P<name>[^:}]+)(:-(?P<default>.*))?\}")
+
+
+def resolve_variables(env: Mapping[str, str], allowed: Collection[str]) -> dict[str, str]:
+    references = {key: _REFERENCE.fullmatch(value) for key, value in env.items()}
+    return {
+        key: look_up(match["name"], match["default"], allowed) if match else env[key]
+        for key, match in references.items()
+    }
+
+
+def look_up(name: str, default: str | None, allowed: Collection[str]) -> str:
+    if name in os.environ:
+        if name in allowed:
+            return os.environ[name]
+        # Harbor would use the host's value, so falling back to the default could change the reward.
+        raise TaskError(
+            f"The task reads the host's variable {name}. Allow that with allow_env=[{name!r}] "
+            f"(--allow-env {name}), or unset it."
+        )
+    if default is None:
+        raise TaskError(f"The task needs the variable {name}: set it, and pass allow_env=[{name!r}] (--allow-env).")
+    return default
