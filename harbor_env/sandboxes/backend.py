@@ -1,0 +1,88 @@
+"""What a sandbox backend must do."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol, Self
+
+from harbor_env.errors import SandboxError, UnsupportedFeatureError
+from harbor_env.sandboxes.link import Link
+
+DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+
+@dataclass(frozen=True)
+class BackendOptions:
+    network: str | None = None  # for builds, and for tasks that may use one
+    extra_hosts: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Image:
+    id: str
+    name: str
+    architecture: str
+    env: Mapping[str, str]
+    user: str
+    workdir: str
+    entrypoint: tuple[str, ...]
+    healthcheck: Mapping[str, Any]
+
+    @classmethod
+    def from_config(cls, id: str, name: str, architecture: str, config: Mapping[str, Any]) -> Self:
+        """`config` has the fields that OCI and Docker images share."""
+        env = dict(entry.partition("=")[::2] for entry in config.get("Env") or ())
+        return cls(
+            id=id,
+            name=name,
+            architecture=architecture,
+            env={"PATH": DEFAULT_PATH} | env,
+            user=config.get("User") or "0",
+            workdir=config.get("WorkingDir") or "/",
+            entrypoint=tuple(config.get("Entrypoint") or ()),
+            healthcheck=config.get("Healthcheck") or {},
+        )
+
+
+@dataclass(frozen=True)
+class SandboxSpec:
+    image: Image
+    online: bool = True
+    cpus: float | None = None
+    memory_mb: int | None = None
+    storage_mb: int | None = None
+
+
+@dataclass(frozen=True)
+class Machine:
+    """A launched sandbox, as its backend hands it over."""
+
+    id: str
+    link: Link
+    destroy: Callable[[], Awaitable[None]]
+    unenforced: tuple[str, ...] = ()  # limits that were asked for and do not apply
+
+
+class Backend(Protocol):
+    name: str
+
+    async def pull(self, reference: str) -> Image:
+        """The image of this name, fetched if it is not here yet."""
+
+    async def build(self, context: Path) -> Image:
+        """The image of the Dockerfile in `context`, built once for each content."""
+
+    async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:
+        """`base` with the files that `fill` leaves in an online sandbox, made once for each base and key."""
+
+    async def launch(self, spec: SandboxSpec) -> Machine:
+        """Start the supervisor as root and as PID 1. Leaves nothing behind if it fails or is cancelled."""
+
+
+def supervisor_path(architecture: str) -> Path:
+    if architecture not in ("amd64", "arm64"):
+        raise UnsupportedFeatureError(f"The image is for {architecture}. Only amd64 and arm64 images can run.")
+    path = Path(__file__).parent / "supervisor" / "bin" / architecture
+    if not path.exists():
+        raise SandboxError(f"{path} is missing. It is compiled when harbor-env is installed: run `pip install -e .`.")
+    return path

@@ -1,0 +1,151 @@
+"""Containers through the Engine API. All traffic rides on the attach stream, so the engine may be anywhere."""
+
+import asyncio
+import dataclasses
+import functools
+import hashlib
+import io
+import struct
+import tarfile
+import uuid
+from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+from harbor_env.errors import SandboxError, UnsupportedFeatureError
+from harbor_env.sandboxes.backend import BackendOptions, Image, Machine, SandboxSpec, supervisor_path
+from harbor_env.sandboxes.docker.engine import Engine, EngineError
+from harbor_env.sandboxes.docker.images import Images
+from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.link import Link, Request
+
+LABEL = "harbor-env.sandbox"
+LAYERS = "harbor-env-install"
+SUPERVISOR = "/.supervisor"
+_STREAM_HEADER = struct.Struct(">BxxxI")
+
+
+class DockerBackend:
+    name = "docker"
+
+    def __init__(self, options: BackendOptions) -> None:
+        self._options = options
+        self._engine = Engine()
+        self._images = Images(self._engine, options)
+
+    async def pull(self, reference: str) -> Image:
+        return await self._images.pull(reference)
+
+    async def build(self, context: Path) -> Image:
+        return await self._images.build(context)
+
+    async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:
+        tag = hashlib.sha256(f"{base.id} {key}".encode()).hexdigest()[:32]
+
+        async def make() -> Image:
+            if not await self._images.inspect(f"{LAYERS}:{tag}"):
+                machine = await self.launch(SandboxSpec(base))
+                try:
+                    await fill(machine)
+                    await self._engine.call("commit a container", lambda api: api.commit(machine.id, LAYERS, tag))
+                finally:
+                    await uninterrupted(machine.destroy())
+            # The committed configuration is the supervisor's, so only the files are taken.
+            return dataclasses.replace(base, id=(await self._images.require(f"{LAYERS}:{tag}")).id)
+
+        return await self._images.known.get(f"docker layer {tag}", make)
+
+    async def launch(self, spec: SandboxSpec) -> Machine:
+        # We choose the name, so that the container can be removed even if the engine's answer is lost.
+        name = f"harbor-env-{uuid.uuid4().hex[:16]}"
+        archive = _supervisor_archive(spec.image.architecture)
+        link: Link | None = None
+
+        async def destroy() -> None:
+            try:
+                await self._remove(name)
+            finally:
+                if link:
+                    link.close()
+
+        try:
+            await uninterrupted(self._create(name, spec))
+            await uninterrupted(
+                self._engine.call("copy into a container", lambda api: api.put_archive(name, "/", archive))
+            )
+            reader, writer = await self._engine.attach(name)
+            link = Link(_supervisor_output(reader), writer)
+            await uninterrupted(self._engine.call("start a container", lambda api: api.start(name)))
+            await link.ask(Request.REMOVE, SUPERVISOR)
+        except BaseException:
+            await uninterrupted(asyncio.gather(destroy(), return_exceptions=True))
+            raise
+        return Machine(name, link, destroy, ("storage_mb",) if spec.storage_mb else ())
+
+    async def _create(self, name: str, spec: SandboxSpec) -> None:
+        config = self._container_config(spec)
+        try:
+            await self._engine.call("create a container", lambda api: api.create_container_from_config(config, name))
+        except EngineError as error:
+            if error.status == 404:  # Someone removed the image. The next rollout gets it again.
+                self._images.known.forget()
+            if "range of cpus" in str(error).lower():
+                raise UnsupportedFeatureError(
+                    f"The task asks for {spec.cpus:g} CPUs. {error}. Pass cpu_cores (--override-cpus) to use fewer."
+                ) from error
+            raise
+
+    def _container_config(self, spec: SandboxSpec) -> dict[str, Any]:
+        return {
+            "Image": spec.image.id,
+            "Entrypoint": [SUPERVISOR],
+            "Cmd": [],
+            "User": "0:0",
+            "Labels": {LABEL: ""},
+            "Healthcheck": {"Test": ["NONE"]},  # The trial runs it, as the image's user.
+            # When the runner dies, stdin closes, the supervisor exits and the engine removes the container.
+            **dict.fromkeys(("OpenStdin", "StdinOnce", "AttachStdin", "AttachStdout", "AttachStderr"), True),
+            "HostConfig": {
+                "AutoRemove": True,
+                "Init": False,
+                "LogConfig": {"Type": "none"},  # Tests and prompts cross stdout, and must not land in a log.
+                "NetworkMode": (self._options.network or "default") if spec.online else "none",
+                "ExtraHosts": [f"{host}:{address}" for host, address in self._options.extra_hosts.items()],
+                "NanoCpus": round((spec.cpus or 0) * 1e9),
+                "Memory": (spec.memory_mb or 0) << 20,
+            },
+        }
+
+    async def _remove(self, name: str) -> None:
+        try:
+            await self._engine.find("remove a container", lambda api: api.remove_container(name, v=True, force=True))
+        except EngineError as error:
+            if error.status != 409:  # The engine is removing it already.
+                raise
+            await self._engine.find("remove a container", lambda api: api.wait(name, 120, "removed"))
+
+
+async def _supervisor_output(reader: asyncio.StreamReader) -> AsyncIterator[bytes]:
+    """Docker interleaves stdout and stderr, each piece behind a header."""
+    complaint = b""
+    try:
+        while True:
+            stream, size = _STREAM_HEADER.unpack(await reader.readexactly(_STREAM_HEADER.size))
+            piece = await reader.readexactly(size)
+            if stream == 1:
+                yield piece
+            else:
+                complaint = (complaint + piece)[-1000:]
+    except asyncio.IncompleteReadError:
+        raise SandboxError(f"The container ended unexpectedly. {complaint.decode(errors='replace')}".strip()) from None
+
+
+@functools.cache
+def _supervisor_archive(architecture: str) -> bytes:
+    content = supervisor_path(architecture).read_bytes()
+    member = tarfile.TarInfo(SUPERVISOR.lstrip("/"))
+    member.size, member.mode = len(content), 0o755
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        archive.addfile(member, io.BytesIO(content))
+    return buffer.getvalue()

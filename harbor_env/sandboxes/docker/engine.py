@@ -1,0 +1,129 @@
+"""The connection to a Docker engine, wherever DOCKER_HOST or the current context puts it."""
+
+import asyncio
+import functools
+import socket
+import ssl
+import subprocess
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+import docker
+from docker.context import ContextAPI
+from docker.errors import APIError, DockerException, NotFound
+from docker.utils import kwargs_from_env
+
+from harbor_env.errors import SandboxError
+
+T = TypeVar("T")
+
+_CALLS_AT_ONCE = 16  # An engine gets no faster past this, and only queues.
+_FIRST_CONTACT_SEC, _TIMEOUT_SEC = 20, 300
+
+
+class EngineError(SandboxError):
+    status: int | None = None
+
+
+class _Client(docker.APIClient):  # type: ignore[misc]
+    def merge_environment_settings(self, url: str, proxies: Any, stream: Any, verify: Any, cert: Any) -> Any:
+        # Left to itself, requests lets REQUESTS_CA_BUNDLE replace the engine's own authority.
+        return super().merge_environment_settings(url, proxies, stream, self.verify, cert)
+
+
+class Engine:
+    def __init__(self) -> None:
+        try:
+            settings: dict[str, Any] = dict(kwargs_from_env())
+            if "base_url" not in settings:
+                settings = ContextAPI.kwargs_from_context() | settings
+        except DockerException as error:
+            raise SandboxError(f"Docker's settings cannot be used: {error}") from error
+        self.host: str = settings.get("base_url", "unix:///var/run/docker.sock")
+        self._tls = settings.get("tls")
+        self._threads = ThreadPoolExecutor(_CALLS_AT_ONCE, "harbor-env-docker")
+        self._client = self.connect(_FIRST_CONTACT_SEC)
+        self._client.timeout = _TIMEOUT_SEC
+
+    def connect(self, timeout: int = _TIMEOUT_SEC) -> docker.APIClient:
+        """A new client. Blocks."""
+        try:
+            return _Client(
+                self.host, tls=self._tls or False, timeout=timeout, use_ssh_client=True, max_pool_size=_CALLS_AT_ONCE
+            )
+        except DockerException as error:
+            hint = "Install harbor-env[ssh]" if "paramiko" in str(error) else "Start one, or set DOCKER_HOST"
+            raise SandboxError(f"No Docker engine answers at {self.host}. {hint}. ({error})") from error
+
+    async def call(self, action: str, request: Callable[[docker.APIClient], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._threads, self._call, action, request)
+
+    async def find(self, action: str, request: Callable[[docker.APIClient], T]) -> T | None:
+        """Like `call`, with None for something that does not exist."""
+        try:
+            return await self.call(action, request)
+        except EngineError as error:
+            if isinstance(error.__cause__, NotFound):
+                return None
+            raise
+
+    def _call(self, action: str, request: Callable[[docker.APIClient], T]) -> T:
+        try:
+            return request(self._client)
+        except (DockerException, OSError) as error:
+            failure = EngineError(f"Docker could not {action}: {explain(error)}")
+            failure.status = error.status_code if isinstance(error, APIError) else None
+            raise failure from error
+
+    async def attach(self, container: str) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        """The container's standard streams. The SDK's own socket blocks, which would cost two threads a sandbox."""
+        try:
+            reader, writer = await self._dial()
+            try:
+                writer.write(
+                    f"POST /containers/{container}/attach?stream=1&stdin=1&stdout=1&stderr=1 HTTP/1.1\r\n"
+                    "Host: docker\r\nConnection: Upgrade\r\nUpgrade: tcp\r\nContent-Length: 0\r\n\r\n".encode()
+                )
+                status = (await reader.readuntil(b"\r\n\r\n")).split(b"\r\n")[0].decode()
+                if status.split()[1] not in ("101", "200"):
+                    raise SandboxError(f"Docker could not attach to the container: {status}")
+            except BaseException:
+                writer.transport.abort()
+                raise
+        except (OSError, asyncio.IncompleteReadError) as error:
+            raise SandboxError(f"Docker could not attach to the container: {error}") from error
+        return reader, writer
+
+    async def _dial(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        url = urlsplit(self.host if "://" in self.host else f"tcp://{self.host}")
+        if url.scheme in ("unix", "http+unix"):
+            return await asyncio.open_unix_connection("/" + self.host.partition("://")[2].lstrip("/"))
+        if url.scheme != "ssh":
+            return await asyncio.open_connection(url.hostname, url.port, ssl=self._ssl_context)
+        ours, theirs = socket.socketpair()
+        with theirs:
+            login = [*(["-l", url.username] if url.username else []), *(["-p", str(url.port)] if url.port else [])]
+            command = ["ssh", *login, "--", url.hostname or "", "docker", "system", "dial-stdio"]
+            ssh = subprocess.Popen(command, stdin=theirs.fileno(), stdout=theirs.fileno())
+        threading.Thread(target=ssh.wait, daemon=True).start()
+        return await asyncio.open_connection(sock=ours)
+
+    @functools.cached_property
+    def _ssl_context(self) -> ssl.SSLContext | None:
+        if not self._tls:
+            return None
+        context = ssl.create_default_context(cafile=self._tls.ca_cert if self._tls.verify else None)
+        # Python 3.13's strict mode rejects the certificates that Docker's own guide has people make.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        if not self._tls.verify:
+            context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        if self._tls.cert:
+            context.load_cert_chain(*self._tls.cert)
+        return context
+
+
+def explain(error: Exception) -> str:
+    return str(error.explanation if isinstance(error, APIError) and error.explanation else error)

@@ -1,0 +1,152 @@
+"""A sandbox's file system, as root. Bytes, modes and links pass unchanged, and no program in the image is needed."""
+
+import asyncio
+import stat
+from collections.abc import AsyncIterator, Coroutine, Iterable
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+from harbor_env.sandboxes.link import Link, Request
+from harbor_env.tasks.files import walk
+
+MAX_READ_BYTES = 256 << 20
+_CHUNK = 1 << 20
+_EBUSY = 16
+_FILES_AT_ONCE = 16  # hides the round trip to a remote engine
+
+
+class Entry(NamedTuple):
+    path: str  # below the listed path, which is itself ""
+    link_target: str
+    mode: int
+    size: int
+    modified: int
+    changed_ns: int
+
+    @property
+    def is_file(self) -> bool:
+        return stat.S_ISREG(self.mode)
+
+    @property
+    def is_folder(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_link(self) -> bool:
+        return stat.S_ISLNK(self.mode)
+
+
+class FileTooLargeError(OSError):
+    pass
+
+
+class Files:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    async def read(self, path: str, limit: int = MAX_READ_BYTES) -> bytes:
+        content = await self.read_part(path, 0, limit + 1)
+        if len(content) > limit:
+            raise FileTooLargeError(f"{path} is larger than the limit of {limit} bytes")
+        return content
+
+    async def read_part(self, path: str, offset: int, size: int) -> bytes:
+        return b"".join([chunk async for chunk in self.chunks(path, offset, size)])
+
+    async def chunks(self, path: str, offset: int, size: int) -> AsyncIterator[bytes]:
+        for start in range(offset, offset + size, _CHUNK):
+            yield (chunk := await self._link.ask(Request.READ, path, start, min(_CHUNK, offset + size - start)))
+            if len(chunk) < _CHUNK:
+                return
+
+    async def write(self, path: str, content: bytes, mode: int = 0o644, modified: int = -1) -> None:
+        """Replace whatever is at `path`. Its folder must exist."""
+        for offset in range(0, len(content) or 1, _CHUNK):
+            await self._link.ask(Request.WRITE, path, mode, offset, modified, data=content[offset : offset + _CHUNK])
+
+    async def make_folder(self, path: str, mode: int = 0o755) -> None:
+        await self._link.ask(Request.MKDIR, path, mode)
+
+    async def make_link(self, path: str, target: str) -> None:
+        await self._link.ask(Request.LINK, path, target)
+
+    async def remove(self, path: str) -> None:
+        await self._link.ask(Request.REMOVE, path)
+
+    async def chmod(self, path: str, mode: int) -> None:
+        await self._link.ask(Request.CHMOD, path, mode)
+
+    async def make_executable(self, path: str) -> None:
+        entry = await self.status(path)
+        await self.chmod(path, stat.S_IMODE(entry.mode) | 0o111 if entry and entry.is_file else 0o755)
+
+    async def ensure_real_folder(self, path: str, mode: int = 0o755) -> None:
+        """Make sure that `path` is a folder, and no link to one."""
+        entry = await self.status(path)
+        if not (entry and entry.is_folder):
+            await self.reset_folder(path, mode)
+
+    async def reset_folder(self, path: str, mode: int = 0o755) -> None:
+        try:
+            await self.remove(path)
+        except OSError as error:
+            if error.errno != _EBUSY:  # A mount point is emptied, and stays.
+                raise
+        await self.make_folder(path, mode)
+        await self.chmod(path, mode)
+
+    async def tail(self, path: str, size: int) -> str:
+        """The end of a log, or nothing if it is no regular file."""
+        entry = await self.status(path)
+        if not (entry and entry.is_file):
+            return ""
+        return (await self.read_part(path, max(entry.size - size, 0), size)).decode(errors="replace")
+
+    async def tree(self, path: str, depth: int = 256, *, uid: int = 0, gid: int = 0) -> dict[str, Entry]:
+        """`path` and what is below it, parents first; empty if it does not exist. Links are not followed."""
+        try:
+            listing = await self._link.ask(Request.LIST, path, depth, uid, gid)
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        fields = listing.decode(errors="surrogateescape").split("\0")[:-1]
+        rows = (fields[start : start + 6] for start in range(0, len(fields), 6))
+        return {name: Entry(name, target, *map(int, facts)) for name, target, *facts in rows}
+
+    async def status(self, path: str) -> Entry | None:
+        return (await self.tree(path, 0)).get("")
+
+    async def upload(self, source: Path, target: str, *, harborignore: bool = False) -> None:
+        """Copy a file to `target`, or a folder's contents into it."""
+        if not source.is_dir():
+            await self.make_folder(str(PurePosixPath(target).parent))
+            return await self._upload_file(source, target)
+        entries = list(walk(source, harborignore=harborignore))
+        await self.make_folder(target)
+        await in_batches(
+            self.make_folder(f"{target}/{path}", stat.S_IMODE(status.st_mode))
+            for path, status in entries
+            if stat.S_ISDIR(status.st_mode)
+        )
+        await in_batches(
+            self.make_link(f"{target}/{path}", str((source / path).readlink()))
+            if stat.S_ISLNK(status.st_mode)
+            else self._upload_file(source / path, f"{target}/{path}")
+            for path, status in entries
+            if not stat.S_ISDIR(status.st_mode)
+        )
+
+    async def _upload_file(self, source: Path, target: str) -> None:
+        status = source.stat()
+        mode, modified = stat.S_IMODE(status.st_mode), int(status.st_mtime)
+        with source.open("rb") as file:
+            for offset in range(0, status.st_size or 1, _CHUNK):
+                await self._link.ask(Request.WRITE, target, mode, offset, modified, data=file.read(_CHUNK))
+
+
+async def in_batches(requests: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Run a few at a time. They start in order, so a folder is made before what it holds."""
+    remaining = iter(requests)
+    while batch := [request for _, request in zip(range(_FILES_AT_ONCE), remaining, strict=False)]:
+        for outcome in await asyncio.gather(*batch, return_exceptions=True):
+            if isinstance(outcome, BaseException):
+                raise outcome

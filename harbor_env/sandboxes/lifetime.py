@@ -1,0 +1,78 @@
+"""Work that must finish even if its rollout is cancelled, and work that many rollouts want done once."""
+
+import asyncio
+import contextlib
+import copy
+import fcntl
+import hashlib
+import os
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from harbor_env.errors import TrialError
+
+T = TypeVar("T")
+
+
+async def uninterrupted(work: Awaitable[T]) -> T:
+    """Hold any cancellation back until `work` has ended."""
+    task = asyncio.ensure_future(work)
+    cancellation = None
+    while not task.done():
+        try:
+            await asyncio.wait([task])
+        except asyncio.CancelledError as error:
+            cancellation = error
+    if cancellation:
+        raise cancellation from (None if task.cancelled() else task.exception())
+    return task.result()
+
+
+def cache_dir() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(os.environ.get("HARBOR_ENV_CACHE") or Path(base, "harbor-env")).absolute()
+
+
+@contextlib.asynccontextmanager
+async def machine_wide_lock(key: str) -> AsyncIterator[None]:
+    """Excludes other tasks, event loops, threads and processes alike, and dies with its holder."""
+    folder = cache_dir() / "locks"
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / hashlib.sha256(key.encode()).hexdigest()[:32]).open("w") as file:
+        while True:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                await asyncio.sleep(0.05)
+        try:
+            yield
+        finally:
+            fcntl.flock(file, fcntl.LOCK_UN)  # Closing is not enough if the process has forked meanwhile.
+
+
+class Once(Generic[T]):
+    """Makes each key's value once. Those who waited for an attempt share its failure; later callers try again."""
+
+    def __init__(self) -> None:
+        self._values: dict[str, T] = {}
+        self._failures: dict[str, tuple[float, TrialError]] = {}
+
+    async def get(self, key: str, make: Callable[[], Awaitable[T]]) -> T:
+        asked = time.monotonic()
+        if key not in self._values:
+            async with machine_wide_lock(key):
+                if key in self._failures and self._failures[key][0] > asked:
+                    raise copy.copy(self._failures[key][1])
+                if key not in self._values:
+                    try:
+                        self._values[key] = await make()
+                    except TrialError as error:
+                        self._failures[key] = time.monotonic(), copy.copy(error)
+                        raise
+        return self._values[key]
+
+    def forget(self) -> None:
+        self._values = {}

@@ -1,0 +1,117 @@
+"""The runner's end of the line to a sandbox's supervisor. supervisor/supervisor.h describes the frames."""
+
+import asyncio
+import itertools
+import os
+import struct
+from collections.abc import AsyncIterator, Callable
+from enum import IntEnum
+
+from harbor_env.errors import SandboxError
+
+Request = IntEnum("Request", "SPAWN SIGNAL LISTEN SEND CLOSE PAUSE RESUME WRITE READ MKDIR LINK REMOVE LIST CHMOD")
+Event = IntEnum("Event", "DONE FAILED STDOUT STDERR EXITED ACCEPTED RECEIVED CLOSED", start=64)
+# Called with an event and its payload, and with None if the sandbox is lost.
+Subscriber = Callable[[int | None, bytes], None]
+
+_HEADER = struct.Struct("<IIB")
+_MAX_PAYLOAD = 9 << 20
+# Silence is counted in ticks and not by the clock, since a trainer may block the event loop for minutes.
+_TICK_SEC, _SILENT_TICKS = 15, 8
+# Linux's numbers, where the runner's own system may have others.
+_ERRNO_TYPES = {2: FileNotFoundError, 13: PermissionError, 20: NotADirectoryError, 21: IsADirectoryError}
+
+
+class Link:
+    def __init__(self, incoming: AsyncIterator[bytes], outgoing: asyncio.StreamWriter) -> None:
+        """`incoming` yields the supervisor's output, and may raise SandboxError to say why it ended."""
+        self.subscribers: dict[int, Subscriber] = {}
+        self.failure: str | None = None
+        self._outgoing = outgoing
+        self._ids = itertools.count(1)
+        self._answers: dict[int, asyncio.Future[tuple[int | None, bytes]]] = {}
+        self._loop = asyncio.get_running_loop()
+        self._silent_ticks = 0
+        self._watchdog = self._loop.call_later(_TICK_SEC, self._tick)
+        self._reader = asyncio.create_task(self._read(incoming))
+
+    def new_id(self) -> int:
+        return next(self._ids)
+
+    def post(self, kind: Request, id: int, payload: bytes = b"") -> None:
+        if self.failure is None and not self._outgoing.is_closing():
+            self._outgoing.write(_HEADER.pack(len(payload), id, kind) + payload)
+
+    async def ask(self, kind: Request, *fields: str | int, data: bytes = b"", id: int | None = None) -> bytes:
+        """Send a request and return its answer. A refusal by the sandbox's kernel is an OSError."""
+        encoded = [str(field).encode(errors="surrogateescape") for field in fields]
+        if any(b"\0" in field for field in encoded):
+            raise ValueError("A path, command or environment variable cannot hold a NUL character.")
+        self.raise_if_lost()
+        id = id or self.new_id()
+        self._answers[id] = self._loop.create_future()
+        self.post(kind, id, b"\0".join([*encoded, data]))
+        try:
+            event, payload = await self._answers[id]
+        finally:
+            del self._answers[id]
+        if event is None:
+            raise SandboxError(self.failure)
+        if event == Event.FAILED:
+            errno = int(payload)
+            raise _ERRNO_TYPES.get(errno, OSError)(errno, f"{os.strerror(errno)} in the sandbox", str(fields[0]))
+        return payload
+
+    def raise_if_lost(self) -> None:
+        if self.failure is not None:
+            raise SandboxError(self.failure)
+
+    def close(self, reason: str = "The sandbox has been stopped.") -> None:
+        if self.failure is not None:
+            return
+        self.failure = reason
+        self._watchdog.cancel()
+        self._reader.cancel()
+        self._outgoing.transport.abort()
+        for answer in self._answers.values():
+            if not answer.done():
+                answer.set_result((None, b""))
+        while self.subscribers:
+            self.subscribers.popitem()[1](None, b"")
+
+    async def _read(self, incoming: AsyncIterator[bytes]) -> None:
+        reason = "The sandbox ended unexpectedly."
+        inbox = bytearray()
+        try:
+            async for chunk in incoming:
+                self._silent_ticks = 0
+                inbox += chunk
+                self._dispatch(inbox)
+        except SandboxError as error:
+            reason = str(error)
+        except Exception as error:
+            reason = f"The connection to the sandbox broke: {error!r}"
+        finally:
+            self.close(reason)
+
+    def _dispatch(self, inbox: bytearray) -> None:
+        while len(inbox) >= _HEADER.size:
+            size, id, event = _HEADER.unpack_from(inbox)
+            if size > _MAX_PAYLOAD:
+                raise SandboxError(f"The sandbox sent something that is no frame: {bytes(inbox[:200])!r}")
+            if len(inbox) < _HEADER.size + size:
+                return
+            payload = bytes(inbox[_HEADER.size : _HEADER.size + size])
+            del inbox[: _HEADER.size + size]
+            if event in (Event.DONE, Event.FAILED):
+                if (answer := self._answers.get(id)) and not answer.done():
+                    answer.set_result((event, payload))
+            elif subscriber := self.subscribers.get(id):
+                subscriber(event, payload)
+
+    def _tick(self) -> None:
+        self._silent_ticks = self._silent_ticks + 1 if self._answers else 0
+        if self._silent_ticks > _SILENT_TICKS:
+            self.close(f"The sandbox has not answered for {_TICK_SEC * _SILENT_TICKS} seconds.")
+        else:
+            self._watchdog = self._loop.call_later(_TICK_SEC, self._tick)

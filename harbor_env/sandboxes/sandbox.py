@@ -1,0 +1,130 @@
+"""A running sandbox, the same on every backend."""
+
+import asyncio
+import dataclasses
+import posixpath
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from harbor_env.errors import SandboxError, TaskError
+from harbor_env.sandboxes.backend import Image, Machine
+from harbor_env.sandboxes.commands import Command, ExecResult
+from harbor_env.sandboxes.download import Download
+from harbor_env.sandboxes.files import Files
+from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.processes import Processes
+from harbor_env.sandboxes.sockets import Listener
+from harbor_env.sandboxes.users import look_up_user
+
+# The command that Harbor gives a container, and so the arguments that an ENTRYPOINT expects.
+_KEEP_ALIVE = ["sh", "-c", "sleep infinity"]
+# Harbor does not wait for an ENTRYPOINT, but its own start-up gives one about this long.
+_ENTRYPOINT_HEAD_START_SEC = 3.0
+
+
+class Sandbox:
+    """The methods down to `download` are public: hooks reach them through `state["sandbox"]`."""
+
+    def __init__(self, machine: Machine, image: Image, env: Mapping[str, str], workdir: str | None) -> None:
+        self.id = machine.id
+        self.image = image
+        self.workdir = posixpath.join(image.workdir, workdir) if workdir else image.workdir
+        self.machine = machine
+        self.files = Files(machine.link)
+        self.processes = Processes(machine.link, self.files)
+        self._env = env
+        self._image_env: dict[str, str] | None = None
+        self._stopped = False
+
+    async def exec(
+        self,
+        command: str,
+        *,
+        user: str | int | None = None,
+        env: Mapping[str, str] | None = None,
+        cwd: str | None = None,
+        timeout: float | None = None,
+    ) -> ExecResult:
+        """Run a command with bash, by default as the image's user in the task's working directory."""
+        running = await self.spawn(command, user=user, env=env, cwd=cwd)
+        try:
+            async with asyncio.timeout(timeout):
+                return await running.wait()
+        except TimeoutError:
+            await self.processes.stop(running)
+            return dataclasses.replace(await running.wait(), timed_out=True)
+
+    async def read_file(self, path: str) -> bytes:
+        return await self.files.read(self.absolute(path))
+
+    async def write_file(self, path: str, content: bytes | str, mode: int = 0o644) -> None:
+        path = self.absolute(path)
+        await self.files.make_folder(posixpath.dirname(path))
+        await self.files.write(path, content.encode() if isinstance(content, str) else content, mode)
+
+    async def upload(self, source: str | Path, target: str) -> None:
+        """Copy a host file to `target`, or a host folder's contents into it."""
+        await self.files.upload(Path(source), self.absolute(target))
+
+    async def download(self, source: str, target: str | Path) -> list[str]:
+        """Copy a file or folder to the host. Returns what was left out (links, devices, excess), with reasons."""
+        download = Download()
+        if not await download.copy(self.files, self.absolute(source), Path(target)):
+            raise FileNotFoundError(f"The sandbox has no {source}.")
+        return download.left_out
+
+    def absolute(self, path: str) -> str:
+        return posixpath.join(self.workdir, path)
+
+    async def spawn(
+        self,
+        command: str | Sequence[str],
+        *,
+        user: str | int | None = None,
+        env: Mapping[str, str] | None = None,
+        cwd: str | None = None,
+        task_env: bool = True,
+    ) -> Command:
+        identity = await look_up_user(self.files, self.image.user if user is None else user)
+        variables = {"HOME": identity.home, **await self._base_env(), **(self._env if task_env else {}), **(env or {})}
+        arguments = ["bash", "-c", command] if isinstance(command, str) else command
+        running = Command(self.machine.link, identity)
+        await running.start(arguments, variables, self.absolute(cwd) if cwd else self.workdir)
+        return running
+
+    async def listen(self, make_protocol: Callable[[], asyncio.Protocol]) -> Listener:
+        listener = Listener(self.machine.link, make_protocol)
+        await listener.open()
+        return listener
+
+    async def run_entrypoint(self, *, task_env: bool) -> None:
+        """Start the image's ENTRYPOINT, and wait until it has handed over to its command."""
+        if not self.image.entrypoint:
+            return
+        entrypoint = await self.spawn([*self.image.entrypoint, *_KEEP_ALIVE], cwd=self.image.workdir, task_env=task_env)
+        deadline = time.monotonic() + _ENTRYPOINT_HEAD_START_SEC
+        while entrypoint.exit_code is None and time.monotonic() < deadline:
+            for process in await self.processes.running():
+                if await self.processes.command_line(process.pid) in (_KEEP_ALIVE, ["sleep", "infinity"]):
+                    return
+            await asyncio.sleep(0.01)
+        if entrypoint.exit_code is not None:
+            raise TaskError(
+                f"The image's ENTRYPOINT {list(self.image.entrypoint)} ended with status {entrypoint.exit_code}; "
+                f'it must keep running, or end in exec "$@". {(await entrypoint.wait()).last_words()}'
+            )
+
+    async def stop(self) -> None:
+        if not self._stopped:
+            self._stopped = True
+            await uninterrupted(self.machine.destroy())
+
+    async def _base_env(self) -> dict[str, str]:
+        if self._image_env is None:
+            try:
+                hostname = (await self.files.read("/proc/sys/kernel/hostname")).decode().strip()
+            except OSError as error:
+                raise SandboxError(f"The sandbox has no working /proc: {error}") from error
+            self._image_env = {"HOSTNAME": hostname, **self.image.env}
+        return self._image_env

@@ -1,0 +1,149 @@
+/* File requests. None may block or need a program from the image: the agent can change both. */
+#include "supervisor.h"
+#include <dirent.h>
+#include <sys/prctl.h>
+
+#define MAX_DEPTH 256
+#define MAX_LINK 4096
+
+struct folder {
+    int fd;
+    long next, size;
+    _Alignas(8) char entries[2048];
+};
+
+/* Returns a descriptor only for a regular file, since a pipe or a device could stall the loop. */
+static int open_regular(const char *path, int flags) {
+    struct stat status = {0};
+    int fd = sys(openat, AT_FDCWD, path, flags | O_NONBLOCK | O_NOCTTY | O_CLOEXEC, 0600);
+    if (fd < 0 || (!sys(fstat, fd, &status) && S_ISREG(status.st_mode))) return fd;
+    sys(close, fd);
+    errno = S_ISDIR(status.st_mode) ? EISDIR : EINVAL;
+    return -1;
+}
+
+static int open_folder(struct folder *folder, int parent, const char *name) {
+    folder->next = folder->size = 0;
+    return folder->fd = sys(openat, parent, name, O_RDONLY | O_DIRECTORY | O_CLOEXEC | O_NOFOLLOW);
+}
+
+static const char *next_name(struct folder *folder) {
+    for (;;) {
+        if (folder->next == folder->size) {
+            folder->next = 0;
+            if ((folder->size = sys(getdents64, folder->fd, folder->entries, sizeof folder->entries)) <= 0) return NULL;
+        }
+        struct dirent *entry = (struct dirent *)(folder->entries + folder->next);
+        folder->next += entry->d_reclen;
+        if (strcmp(entry->d_name, ".") && strcmp(entry->d_name, "..")) return entry->d_name;
+    }
+}
+
+static long remove_at(int parent, const char *name, int depth) {
+    if (!sys(unlinkat, parent, name, 0) || errno == ENOENT) return 0;
+    if (errno != EISDIR && errno != EPERM && errno != EBUSY) return -1;
+    if (depth > MAX_DEPTH) return errno = ELOOP, -1;
+    struct folder folder;
+    if (open_folder(&folder, parent, name) < 0) return -1;
+    for (const char *child; (child = next_name(&folder));) remove_at(folder.fd, child, depth + 1);
+    sys(close, folder.fd);
+    return sys(unlinkat, parent, name, AT_REMOVEDIR);
+}
+
+/* Fields: path, mode, offset, time of last change or -1; then the bytes. Offset 0 replaces whatever is there. */
+void write_file(struct request *request) {
+    char *path = text(request);
+    mode_t mode = number(request);
+    long offset = number(request), modified = number(request);
+    if (!offset) remove_at(AT_FDCWD, path, 0); /* A mounted file, such as /etc/hosts, stays and is truncated. */
+    int fd = open_regular(path, O_WRONLY | O_NOFOLLOW | (offset ? O_APPEND : O_CREAT | O_TRUNC));
+    int failed = fd < 0 || write_all(fd, request->next, request->end - request->next) || sys(fchmod, fd, mode);
+    if (!failed && modified >= 0) sys(utimensat, fd, 0, ((long[]){modified, 0, modified, 0}));
+    answer(request->id, -failed);
+    sys(close, fd);
+}
+
+/* Fields: path, offset, most bytes. Answers with the bytes. */
+void read_file(struct request *request) {
+    int fd = open_regular(text(request), O_RDONLY);
+    if (fd < 0) return answer(request->id, -1);
+    long offset = number(request), most = number(request), size;
+    struct buffer content = {0};
+    reserve(&content, most);
+    while ((size = sys(pread64, fd, content.bytes + content.size, most - content.size, offset + content.size)) > 0)
+        content.size += size;
+    if (size < 0) answer(request->id, -1);
+    else emit(DONE, request->id, content.bytes, content.size);
+    release(&content);
+    sys(close, fd);
+}
+
+/* Fields: path, mode for a new folder. Makes the parents too; a folder that exists is left as it is. */
+void make_folder(struct request *request) {
+    char *path = text(request);
+    mode_t mode = number(request);
+    for (char *end = path; *end; end++)
+        if (*end == '/' && end > path && end[1]) *end = 0, sys(mkdirat, AT_FDCWD, path, 0755), *end = '/';
+    if (!sys(mkdirat, AT_FDCWD, path, 0700)) return answer(request->id, sys(fchmodat, AT_FDCWD, path, mode));
+    int error = errno;
+    struct stat status;
+    if (!sys(newfstatat, AT_FDCWD, path, &status, 0) && S_ISDIR(status.st_mode)) answer(request->id, 0);
+    else emit_number(FAILED, request->id, error);
+}
+
+/* Fields: path, target. */
+void make_link(struct request *request) {
+    char *path = text(request);
+    remove_at(AT_FDCWD, path, 0);
+    answer(request->id, sys(symlinkat, text(request), AT_FDCWD, path));
+}
+
+/* Fields: path. Links are removed, not followed. */
+void remove_tree(struct request *request) { answer(request->id, remove_at(AT_FDCWD, text(request), 0)); }
+
+/* Fields: path, mode. */
+void change_mode(struct request *request) {
+    char *path = text(request);
+    answer(request->id, sys(fchmodat, AT_FDCWD, path, number(request)));
+}
+
+/* `relative` holds the entry's path below the listed one, and is left as it was found. */
+static int describe(struct buffer *listing, struct buffer *relative, int parent, const char *name, int depth) {
+    static char target[MAX_LINK + 1];
+    struct stat status;
+    if (sys(newfstatat, parent, name, &status, AT_SYMLINK_NOFOLLOW)) return -1;
+    long target_size = S_ISLNK(status.st_mode) ? sys(readlinkat, parent, name, target, MAX_LINK) : 0;
+    target[target_size > 0 ? target_size : 0] = 0;
+    append(listing, relative->bytes, relative->size);
+    append_field(listing, "");
+    append_field(listing, target);
+    long facts[] = {status.st_mode, status.st_size, status.st_mtime, status.st_ctime * 1000000000 + status.st_ctim.tv_nsec};
+    for (size_t i = 0; i < sizeof facts / sizeof *facts; i++) append_field(listing, decimal(facts[i]));
+    if (listing->size > MAX_PAYLOAD) return errno = E2BIG, -1;
+    if (!S_ISDIR(status.st_mode) || !depth) return 0;
+
+    struct folder folder;
+    if (open_folder(&folder, parent, name) < 0) return -1;
+    size_t own_size = relative->size;
+    for (const char *child; listing->size <= MAX_PAYLOAD && (child = next_name(&folder)); relative->size = own_size) {
+        append(relative, "/", own_size > 0);
+        append(relative, child, strlen(child));
+        describe(listing, relative, folder.fd, child, depth - 1); /* An entry may vanish while we look. */
+    }
+    sys(close, folder.fd);
+    return listing->size > MAX_PAYLOAD ? (errno = E2BIG, -1) : 0;
+}
+
+/* Fields: path, depth, uid and gid to look as (/proc shows a process's files only to its own user).
+ * Answers with six fields an entry: relative path, link target, mode, size, mtime, ctime in nanoseconds. */
+void list_tree(struct request *request) {
+    char *path = text(request);
+    long depth = number(request), uid = number(request), gid = number(request);
+    sys(setfsgid, gid), sys(setfsuid, uid);
+    struct buffer listing = {0}, relative = {0};
+    if (describe(&listing, &relative, AT_FDCWD, path, depth < MAX_DEPTH ? depth : MAX_DEPTH)) answer(request->id, -1);
+    else emit(DONE, request->id, listing.bytes, listing.size);
+    release(&listing), release(&relative);
+    sys(setfsuid, 0), sys(setfsgid, 0);
+    sys(prctl, PR_SET_DUMPABLE, 0); /* A change of identity resets it to the system's default. */
+}

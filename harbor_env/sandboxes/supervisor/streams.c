@@ -1,0 +1,131 @@
+/* Everything the loop watches besides the runner: commands' output, listeners and their connections. */
+#include "supervisor.h"
+#include <arpa/inet.h>
+#include <netinet/tcp.h>
+#include <sys/ioctl.h>
+
+#define MAX_CONNECTIONS 256 /* leaves room in the table for the verifier's output */
+
+struct stream streams[MAX_STREAMS];
+static int connections;
+
+struct stream *open_stream(enum stream_kind kind, int fd, uint32_t id) {
+    for (struct stream *stream = streams; stream < streams + MAX_STREAMS; stream++) {
+        if (stream->kind != UNUSED) continue;
+        sys(fcntl, fd, F_SETFL, O_NONBLOCK);
+        *stream = (struct stream){.kind = kind, .fd = fd, .id = id};
+        connections += kind == CONNECTION;
+        return stream;
+    }
+    sys(close, fd);
+    errno = EMFILE;
+    return NULL;
+}
+
+static void close_stream(struct stream *stream) {
+    if (stream->kind == CONNECTION) connections--, emit(CLOSED, stream->id, "", 0);
+    sys(close, stream->fd);
+    release(&stream->unsent);
+    *stream = (struct stream){0};
+}
+
+static struct stream *find_socket(uint32_t id) {
+    for (struct stream *stream = streams; stream < streams + MAX_STREAMS; stream++)
+        if (stream->id == id && (stream->kind == LISTENER || stream->kind == CONNECTION)) return stream;
+    return NULL;
+}
+
+short wanted_events(const struct stream *stream) {
+    if (stream->kind == UNUSED || (stream->kind == LISTENER && connections >= MAX_CONNECTIONS)) return 0;
+    return (stream->paused || stream->closing ? 0 : POLLIN) | (stream->unsent.size ? POLLOUT : 0);
+}
+
+static long forward(struct stream *stream) {
+    char chunk[CHUNK];
+    long size = sys(read, stream->fd, chunk, sizeof chunk);
+    if (size < 0 && (errno == EAGAIN || errno == EINTR)) return 0;
+    if (size <= 0) {
+        close_stream(stream);
+    } else if (stream->kind == CONNECTION) {
+        emit(RECEIVED, stream->id, chunk, size);
+    } else if (stream->allowance) {
+        size_t kept = (size_t)size < stream->allowance ? (size_t)size : stream->allowance;
+        stream->allowance -= kept;
+        emit(stream->event, stream->id, chunk, kept);
+    }
+    return size;
+}
+
+/* Forward what an ended command left in its pipes. They stay open: a daemon may still write to them. */
+void finish_output(uint32_t id) {
+    for (struct stream *stream = streams; stream < streams + MAX_STREAMS; stream++) {
+        if (stream->kind != OUTPUT || stream->id != id) continue;
+        int waiting = 0;
+        sys(ioctl, stream->fd, FIONREAD, &waiting);
+        for (long size; waiting > 0 && (size = forward(stream)) > 0;) waiting -= size;
+        stream->allowance = 0;
+    }
+}
+
+static void flush(struct stream *stream) {
+    long written = stream->unsent.size ? sys(write, stream->fd, stream->unsent.bytes, stream->unsent.size) : 0;
+    if (written > 0) consume(&stream->unsent, written);
+    int broken = written < 0 && errno != EAGAIN && errno != EINTR;
+    if (broken || (stream->closing && !stream->unsent.size)) close_stream(stream);
+}
+
+static void accept_connection(struct stream *listener) {
+    static uint32_t last_id = 1u << 31; /* the runner numbers its requests below this */
+    int fd = sys(accept4, listener->fd, NULL, NULL, SOCK_CLOEXEC);
+    if (fd < 0) return;
+    sys(setsockopt, fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+    if (open_stream(CONNECTION, fd, ++last_id)) emit_number(ACCEPTED, listener->id, last_id);
+}
+
+void serve_stream(struct stream *stream, short events) {
+    if (stream->kind == LISTENER) return accept_connection(stream);
+    if (stream->unsent.size) flush(stream);
+    if (wanted_events(stream) & POLLIN && events & ~POLLOUT) forward(stream);
+}
+
+/* Fields: IPv4 address as a number, port (0 for any). Answers with the port. */
+void listen_on(struct request *request) {
+    struct sockaddr_in address = {.sin_family = AF_INET};
+    socklen_t size = sizeof address;
+    address.sin_addr.s_addr = __builtin_bswap32(number(request));
+    address.sin_port = __builtin_bswap16(number(request));
+    int fd = sys(socket, AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (fd < 0) return answer(request->id, -1);
+    if (sys(bind, fd, (struct sockaddr *)&address, size) || sys(listen, fd, 512) ||
+        sys(getsockname, fd, (struct sockaddr *)&address, &size)) {
+        answer(request->id, -1);
+        sys(close, fd);
+    } else if (open_stream(LISTENER, fd, request->id)) {
+        emit_number(DONE, request->id, __builtin_bswap16(address.sin_port));
+    } else {
+        answer(request->id, -1);
+    }
+}
+
+/* The four requests below carry the socket's id and get no answer. */
+void send_bytes(struct request *request) {
+    struct stream *stream = find_socket(request->id);
+    if (!stream) return;
+    append(&stream->unsent, request->next, request->end - request->next);
+    flush(stream);
+}
+
+void close_connection(struct request *request) {
+    struct stream *stream = find_socket(request->id);
+    if (stream) stream->closing = 1, flush(stream);
+}
+
+void pause_connection(struct request *request) {
+    struct stream *stream = find_socket(request->id);
+    if (stream) stream->paused = 1;
+}
+
+void resume_connection(struct request *request) {
+    struct stream *stream = find_socket(request->id);
+    if (stream) stream->paused = 0;
+}

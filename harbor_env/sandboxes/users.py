@@ -1,0 +1,43 @@
+"""Turning `name`, `uid` or `user:group` into an identity, by Docker's rules."""
+
+from typing import NamedTuple
+
+from harbor_env.errors import TaskError
+from harbor_env.sandboxes.files import Files
+
+
+class Identity(NamedTuple):
+    uid: int
+    gid: int
+    groups: tuple[int, ...]
+    home: str
+
+
+async def look_up_user(files: Files, user: str | int) -> Identity:
+    wanted_user, _, wanted_group = str(user).partition(":")
+    accounts = [row for row in await _table(files, "/etc/passwd", 6) if row[3].isdecimal()]
+    groups = await _table(files, "/etc/group", 4)
+    name, _, uid, gid, _, home = _find(accounts, wanted_user or "0", "user") or ("", "", wanted_user, "0", "", "/")
+    if wanted_group:
+        row = _find(groups, wanted_group, "group")
+        gid, memberships = row[2] if row else wanted_group, []
+    else:
+        memberships = [row[2] for row in groups if name and name in row[3].split(",")]
+    return Identity(int(uid or 0), int(gid), tuple(dict.fromkeys(map(int, [gid, *memberships]))), home or "/")
+
+
+async def _table(files: Files, path: str, columns: int) -> list[list[str]]:
+    try:
+        lines = (await files.read(path, 4 << 20)).decode(errors="replace").splitlines()
+    except OSError:
+        return []
+    rows = (line.split(":") for line in lines)
+    return [row[:columns] for row in rows if len(row) >= columns and row[2].isdecimal()]
+
+
+def _find(rows: list[list[str]], wanted: str, kind: str) -> list[str] | None:
+    """The row of that name or number. A number needs none."""
+    row = next((row for row in rows if wanted in (row[0], row[2])), None)
+    if row is None and not wanted.isdecimal():
+        raise TaskError(f"The image has no {kind} named {wanted!r}.")
+    return row
