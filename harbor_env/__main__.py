@@ -1,0 +1,3 @@
+from harbor_env.cli import main
+
+main(prog_name="harbor-env")

@@ -1,0 +1,14 @@
+"""The `harbor-env` command. Each subcommand imports the library only when it runs, so that --help is instant."""
+
+import click
+
+from harbor_env.cli.run import run
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="harbor-env")
+def main() -> None:
+    """Run Harbor tasks, with the same rewards in training as in evaluation."""
+
+
+main.add_command(run)

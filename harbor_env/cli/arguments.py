@@ -1,0 +1,44 @@
+"""Reading flags, and turning the library's refusals into one-line errors."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from harbor_env.errors import TrialError
+
+
+def pairs(separator: str) -> Any:
+    def parse(_context: click.Context, _parameter: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
+        if any(separator not in value for value in values):
+            raise click.BadParameter(f"expected a name and a value with {separator!r} between them")
+        return dict(value.partition(separator)[::2] for value in values)
+
+    return parse
+
+
+def json_object(_context: click.Context, _parameter: click.Parameter, text: str | None) -> dict[str, Any]:
+    try:
+        value = json.loads(text or "{}")
+    except ValueError as error:
+        raise click.BadParameter(f"not JSON: {error}") from None
+    if not isinstance(value, dict):
+        raise click.BadParameter('expected a JSON object, such as {"temperature": 0.7}')
+    return value
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    from pydantic import ValidationError
+
+    from harbor_env.cli.display import printable
+    from harbor_env.tasks.harbor_format import describe_invalid
+
+    try:
+        yield
+    except ValidationError as error:
+        raise click.ClickException(printable(describe_invalid(error))) from None
+    except (TrialError, ValueError, OSError) as error:
+        raise click.ClickException(printable(str(error))) from None

@@ -1,0 +1,118 @@
+"""Between chat-completions JSON and verifiers' types."""
+
+from typing import Any, Self
+
+import verifiers as vf
+from verifiers.types import Response, ResponseMessage, ResponseTokens, Tool, ToolCall, Usage
+from verifiers.utils.message_utils import from_raw_message
+
+from harbor_env.errors import ApiError, BadRequestError
+from harbor_env.gateway import Json
+
+
+class Completion(dict[str, Any]):
+    """A chat completion that remembers the verifiers Response it was made from."""
+
+    response: Response
+
+    @classmethod
+    def of(cls, response: Response) -> Self:
+        answer = response.message
+        message = {"role": "assistant", "content": answer.content}
+        if answer.reasoning_content:
+            message["reasoning_content"] = answer.reasoning_content
+        if answer.tool_calls:
+            message["tool_calls"] = [
+                {"id": call.id, "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
+                for call in answer.tool_calls
+            ]
+        completion = cls(
+            id=response.id,
+            object="chat.completion",
+            created=response.created,
+            model=response.model,
+            choices=[{"index": 0, "message": message, "finish_reason": answer.finish_reason or "stop"}],
+            usage=response.usage.model_dump(exclude={"reasoning_tokens"}) if response.usage else None,
+        )
+        completion.response = response
+        return completion
+
+
+def to_messages(messages: list[Json]) -> vf.Messages:
+    try:
+        return [from_raw_message(_in_verifiers_terms(message)) for message in messages]
+    except (KeyError, TypeError, ValueError) as error:
+        raise BadRequestError(f"messages holds something that is no chat message: {str(error)[:500]}", 400) from None
+
+
+def _in_verifiers_terms(message: Json) -> Json:
+    if message["role"] == "developer":
+        return message | {"role": "system"}
+    return message if message["role"] == "assistant" or message.get("content") else message | {"content": ""}
+
+
+def to_tools(tools: list[Json] | None) -> list[Tool] | None:
+    functions = [tool["function"] for tool in tools or () if "function" in tool]
+    return [
+        Tool(
+            name=function["name"],
+            description=function.get("description") or "",
+            parameters=function.get("parameters") or {},
+            strict=function.get("strict"),
+        )
+        for function in functions
+    ] or None
+
+
+def to_response(completion: Json) -> Response:
+    if isinstance(completion, Completion):
+        return completion.response
+    choice = completion["choices"][0]
+    message, ending = choice["message"], choice.get("finish_reason")
+    calls = [
+        ToolCall(id=call.get("id") or "", name=call["function"]["name"], arguments=call["function"]["arguments"])
+        for call in message.get("tool_calls") or ()
+        if "function" in call
+    ]
+    return Response(
+        id=completion.get("id") or "",
+        created=int(completion.get("created") or 0),
+        model=completion.get("model") or "",
+        usage=_usage(completion["usage"]) if completion.get("usage") else None,
+        message=ResponseMessage(
+            content=message.get("content") if message.get("content") is not None else message.get("refusal"),
+            reasoning_content=message.get("reasoning_content") or message.get("reasoning"),
+            tool_calls=calls or None,
+            finish_reason=ending if ending in ("stop", "length", "tool_calls") else None,
+            is_truncated=ending == "length",
+            tokens=_tokens(completion),
+        ),
+    )
+
+
+def _usage(usage: Json) -> Usage:
+    prompt, completion = usage.get("prompt_tokens") or 0, usage.get("completion_tokens") or 0
+    return Usage(
+        prompt_tokens=prompt,
+        completion_tokens=completion,
+        reasoning_tokens=(usage.get("completion_tokens_details") or {}).get("reasoning_tokens") or 0,
+        total_tokens=usage.get("total_tokens") or prompt + completion,
+    )
+
+
+def _tokens(completion: Json) -> ResponseTokens | None:
+    choice = completion["choices"][0]
+    prompt_ids, completion_ids = completion.get("prompt_token_ids"), choice.get("token_ids")
+    logprobs = (choice.get("logprobs") or {}).get("content")
+    if prompt_ids is None or completion_ids is None or logprobs is None:
+        return None
+    if len(logprobs) != len(completion_ids):
+        raise ApiError(f"The model server gave {len(completion_ids)} token ids but {len(logprobs)} logprobs.")
+    return ResponseTokens(
+        prompt_ids=prompt_ids,
+        prompt_mask=[0] * len(prompt_ids),
+        completion_ids=completion_ids,
+        completion_mask=[1] * len(completion_ids),
+        completion_logprobs=[token["logprob"] for token in logprobs],
+        routed_experts=choice.get("routed_experts"),
+    )

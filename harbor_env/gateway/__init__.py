@@ -1,0 +1,6 @@
+"""The agent's model calls: API requests in, recorded turns out."""
+
+from harbor_env.gateway.model import Json, Model, OpenAIModel
+from harbor_env.gateway.session import Limits, Session, Turn
+
+__all__ = ["Json", "Limits", "Model", "OpenAIModel", "Session", "Turn"]

@@ -1,0 +1,1 @@
+"""Many trials: planning them, running them, and storing the results in Harbor's layout."""

@@ -1,0 +1,22 @@
+"""Writing a job's files so that a reader never sees half of one."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+
+def write_json(path: Path, document: Any) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(json.dumps(as_stored(document), indent=2, allow_nan=False) + "\n")
+    partial.replace(path)
+
+
+def as_stored(value: Any) -> Any:
+    """NaN and infinity become null, as in Harbor's files."""
+    if isinstance(value, dict):
+        return {key: as_stored(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_stored(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,96 @@
+"""Undoing what the agent did to the verifier's own places, and saying so."""
+
+import reprlib
+from pathlib import PurePosixPath
+
+from harbor_env.errors import TamperingError
+from harbor_env.sandboxes import Sandbox
+from harbor_env.sandboxes.files import Entry
+
+TESTS = "/tests"
+VERIFIER_LOGS = "/logs/verifier"
+
+_MAX_KEPT_BYTES = 64 << 20
+_MOST_FINDINGS = 20
+# An honest agent that runs the image's tests leaves these. They are removed, but prove nothing.
+_CACHES = frozenset({"__pycache__", ".pytest_cache"})
+
+
+class Guard:
+    def __init__(self, sandbox: Sandbox) -> None:
+        self._files = sandbox.files
+        # A task that has the agent work in /tests expects it to write there.
+        agent_owns_tests = PurePosixPath(sandbox.workdir).is_relative_to(TESTS)
+        self._places = [VERIFIER_LOGS] if agent_owns_tests else [VERIFIER_LOGS, TESTS]
+        self._before: dict[str, Entry] = {}
+        self._contents: dict[str, bytes] = {}
+
+    async def remember(self) -> None:
+        """Call this just before the agent starts."""
+        self._before, self._contents = await self._survey(), {}
+        allowance = _MAX_KEPT_BYTES
+        for path, entry in sorted(self._before.items(), key=lambda item: item[1].size):
+            if entry.is_file and entry.size <= allowance:
+                allowance -= entry.size
+                self._contents[path] = await self._files.read_part(path, 0, entry.size)
+
+    async def restore(self, findings: list[str], to_be_replaced: set[str]) -> None:
+        """Put the verifier's places back as they were. `to_be_replaced` are files that the tests overwrite anyway."""
+        found: list[str] = []
+        try:
+            await self._restore(found, to_be_replaced)
+        except OSError as error:
+            found.append(f"left the verifier's folders beyond repair: {error}")
+            raise TamperingError(f"The agent {found[-1]}.") from error
+        finally:
+            findings += found[:_MOST_FINDINGS]
+
+    async def _restore(self, found: list[str], to_be_replaced: set[str]) -> None:
+        after = await self._survey()
+        added = {path for path in after if path not in self._before}
+        for path in sorted(added):
+            parent = str(PurePosixPath(path).parent)
+            if parent not in added:
+                await self._files.remove(path)
+            # An empty /tests is harmless, so it is what the folder holds that is reported.
+            if (parent not in added or parent == TESTS) and not (path == TESTS and after[path].is_folder):
+                self._note(found, "added", path)
+        for path, entry in self._before.items():
+            if not await self._is_intact(path, entry, after.get(path)):
+                self._note(found, "changed" if path in after else "removed", path)
+                if path not in to_be_replaced:
+                    await self._put_back(path, entry)
+
+    async def _survey(self) -> dict[str, Entry]:
+        entries = {"/logs": logs} if (logs := await self._files.status("/logs")) else {}
+        for place in self._places:
+            if place == VERIFIER_LOGS and not (logs and logs.is_folder):
+                continue
+            entries |= {f"{place}/{path}".rstrip("/"): each for path, each in (await self._files.tree(place)).items()}
+        return entries
+
+    async def _is_intact(self, path: str, before: Entry, after: Entry | None) -> bool:
+        if after is None or (before.mode, before.link_target) != (after.mode, after.link_target):
+            return False
+        if not before.is_file or before.changed_ns == after.changed_ns:
+            return True
+        return before.size == after.size and self._contents.get(path) == await self._files.read_part(
+            path, 0, after.size
+        )
+
+    async def _put_back(self, path: str, entry: Entry) -> None:
+        mode = entry.mode & 0o7777
+        if entry.is_folder:
+            await self._files.ensure_real_folder(path, mode)
+            await self._files.chmod(path, mode)
+        elif entry.is_link:
+            await self._files.make_link(path, entry.link_target)
+        elif path in self._contents:
+            await self._files.write(path, self._contents[path], mode, entry.modified)
+        else:
+            raise OSError(f"{path} was too large to keep a copy of")
+
+    @staticmethod
+    def _note(found: list[str], verb: str, path: str) -> None:
+        if _CACHES.isdisjoint(path.split("/")):
+            found.append(f"{verb} {path if path.isprintable() and len(path) < 200 else reprlib.repr(path)}")

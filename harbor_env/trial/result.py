@@ -1,0 +1,160 @@
+"""What a trial leaves behind."""
+
+import logging
+import traceback
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, Literal, Self
+
+from harbor_env.errors import Owner, SandboxError, TrialError
+from harbor_env.scoring import Outcome, Rewards
+
+Phase = Literal["task", "environment_setup", "agent_setup", "agent_execution", "verifier", "teardown"]
+
+logger = logging.getLogger("harbor_env")
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+@dataclass(frozen=True)
+class Fault:
+    type: str
+    message: str
+    phase: Phase
+    owner: Owner
+    reason_code: str
+    traceback: str = ""
+    occurred_at: datetime = field(default_factory=now)
+
+    @classmethod
+    def of(cls, error: BaseException, phase: Phase) -> Self:
+        known = error if isinstance(error, TrialError) else TrialError
+        # An error of ours explains itself. Any other comes from a hook or a bug, and needs its traceback.
+        trace = "" if known is error else "".join(traceback.format_exception(error))
+        return cls(type(error).__name__, str(error), phase, known.owner, known.reason_code, trace)
+
+    def as_json(self) -> dict[str, str]:
+        return {"type": self.type, "message": self.message, "phase": self.phase, "owner": self.owner}
+
+
+@dataclass
+class Span:
+    started_at: datetime = field(default_factory=now)
+    finished_at: datetime | None = None
+    seconds: float = 0.0  # less than the whole stretch, if the phase was left and entered again
+
+    def __enter__(self) -> None:
+        self._entered_at = now()
+
+    def __exit__(self, *_: object) -> None:
+        self.finish(self._entered_at)
+
+    def finish(self, since: datetime) -> None:
+        self.finished_at = now()
+        self.seconds += (self.finished_at - since).total_seconds()
+
+
+@dataclass
+class StepResult:
+    name: str | None
+    graded: bool = False  # with rewards of None, the verifier wrote `null`
+    rewards: Rewards | None = None
+    faults: list[Fault] = field(default_factory=list)
+    timings: dict[Phase, Span] = field(default_factory=dict)
+    agent_exit_code: int | None = None
+    agent_stdout: str = ""
+    agent_stderr: str = ""
+    verifier_output: str = ""
+
+
+@dataclass
+class TrialResult:
+    task_name: str
+    rules: str
+    sandbox: str
+    image: str | None = None
+    rewards: Rewards | None = None
+    reward: float = 0.0
+    why_no_reward: Fault | None = None
+    fault: Fault | None = None  # what broke the trial off
+    steps: list[StepResult] = field(default_factory=list)
+    tampering: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    unenforced: list[str] = field(default_factory=list)
+    span: Span = field(default_factory=Span)
+    timings: dict[Phase, Span] = field(default_factory=dict)
+
+    @classmethod
+    def never_started(cls, task_name: str, rules: str, sandbox: str, error: Exception) -> Self:
+        fault = Fault.of(error, "environment_setup" if isinstance(error, SandboxError) else "task")
+        result = cls(task_name, rules, sandbox, fault=fault, why_no_reward=fault)
+        result.log_error()
+        return result
+
+    def log_error(self) -> None:
+        if fault := self.error:
+            logger.warning("%s: %s (%s): %s", self.task_name, fault.type, fault.owner, fault.message[:500])
+
+    @property
+    def faults(self) -> list[Fault]:
+        return [fault for step in self.steps for fault in step.faults] + ([self.fault] if self.fault else [])
+
+    @property
+    def error(self) -> Fault | None:
+        """The fault that best explains the reward, and so tells a trainer whether to mask it."""
+        faults = self.faults
+        outside = [fault for fault in faults if fault.owner == "infrastructure"]
+        if outside or self.why_no_reward:
+            return outside[0] if outside else self.why_no_reward
+        return faults[0] if faults else None
+
+    @property
+    def exception(self) -> Fault | None:
+        """What Harbor would record for the trial: the first fault, leaving a named step's to that step."""
+        unnamed = [fault for step in self.steps if step.name is None for fault in step.faults]
+        return unnamed[0] if unnamed else self.fault
+
+    @property
+    def outcome(self) -> Outcome:
+        of_steps = [step.faults[0].type for step in self.steps if step.name is not None and step.faults]
+        return Outcome(self.task_name, self.rewards, self.exception.type if self.exception else None, of_steps)
+
+    def seconds(self) -> dict[str, float]:
+        totals: dict[str, float] = {"total": self.span.seconds}
+        for timings in (self.timings, *(step.timings for step in self.steps)):
+            for phase, span in timings.items():
+                totals[phase] = totals.get(phase, 0.0) + span.seconds
+        return totals
+
+    def as_json(self) -> dict[str, Any]:
+        """`state["harbor"]` in a rollout, and `harbor_env` in a job's result.json."""
+        error, outcome = self.error, self.outcome
+        return {
+            "task_name": self.task_name,
+            "reward": self.reward,
+            "rewards": self.rewards,
+            "error": error.as_json() if error else None,
+            "reason_code": error.reason_code if error else None,
+            "exception": outcome.exception,
+            "steps": [
+                {"name": step.name, "rewards": step.rewards, "exception": step.faults[0].type if step.faults else None}
+                for step in self.steps
+                if step.name is not None
+            ],
+            "tampering": self.tampering,
+            "timings": self.seconds(),
+            "rules": self.rules,
+            "sandbox": self.sandbox,
+            "image": self.image,
+            "unenforced": self.unenforced,
+            "warnings": self.warnings,
+            "verifier_output": self.steps[-1].verifier_output if self.steps else "",
+        }
+
+
+def outcome_of(record: dict[str, Any]) -> Outcome:
+    """The reverse of `as_json`, as far as scoring needs it."""
+    of_steps = [step["exception"] for step in record["steps"] if step["exception"]]
+    return Outcome(record["task_name"], record["rewards"], record["exception"], of_steps)

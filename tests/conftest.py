@@ -1,0 +1,87 @@
+import functools
+import os
+
+import pytest
+
+from harbor_env.agents import make_agent
+from harbor_env.errors import SandboxError
+from harbor_env.sandboxes import BackendOptions
+from harbor_env.sandboxes.choice import make_backend
+from harbor_env.tasks import load_task
+from harbor_env.trial import Trial, TrialSettings
+from support.model_server import ModelServer
+from support.needs import BASE_IMAGE, require
+from support.peers import HARBOR_OF_RULES
+from support.tasks import write_task
+
+os.environ.update(HARBOR_TELEMETRY="0", LITELLM_LOCAL_MODEL_COST_MAP="True", HF_HUB_OFFLINE="1")
+
+
+@pytest.fixture(scope="session")
+def engine():
+    """The Docker SDK's own client, to look at the engine from outside."""
+    import docker
+
+    try:
+        make_backend("docker", BackendOptions())
+    except SandboxError as error:
+        require(False, f"a Docker engine: {error}")
+    client = docker.from_env()
+    require(client.images.list(BASE_IMAGE), f"the image {BASE_IMAGE}: see scripts/docker-up")
+    if not client.images.list("python:3.12-slim"):  # The starter tasks' image, where no registry can be reached.
+        client.images.get(BASE_IMAGE).tag("python", "3.12-slim")
+    yield client
+    client.close()
+
+
+@pytest.fixture(scope="session", params=["docker"])
+def sandbox_name(request):
+    request.getfixturevalue("engine")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def any_sandbox(engine):
+    """For a test to which the backend makes no difference."""
+    return "docker"
+
+
+@pytest.fixture(scope="session")
+def backend(sandbox_name):
+    return make_backend(sandbox_name, BackendOptions())
+
+
+@pytest.fixture(params=HARBOR_OF_RULES)
+def rules(request):
+    return request.param
+
+
+@pytest.fixture
+def model():
+    server = ModelServer()
+    yield server
+    server.close()
+
+
+@pytest.fixture
+def task(tmp_path):
+    """Writes a task from the keys of parity/cases.toml, and returns its folder."""
+    return functools.partial(write_task, tmp_path / "tasks" / "example")
+
+
+@pytest.fixture
+def run(backend):
+    """Runs a task's folder with the oracle, or with a command."""
+
+    async def run(folder, command=None, logs_dir=None, install=None, **settings):
+        agent = make_agent(None if command else "oracle", command, install)
+        return await Trial(load_task(folder), agent, backend, TrialSettings(**settings), logs_dir=logs_dir).run()
+
+    return run
+
+
+@pytest.fixture
+def make_env(sandbox_name):
+    from harbor_env import HarborEnv
+
+    return lambda folder, command=None, kind=HarborEnv, **kwargs: kind(command, folder, sandbox=sandbox_name, **kwargs)

@@ -1,0 +1,81 @@
+"""A scripted model behind a real HTTP server on loopback, answering as vLLM does."""
+
+import asyncio
+import inspect
+import json
+import threading
+
+import openai
+from aiohttp import web
+
+API_KEY = "sk-the-real-key-0123456789"
+
+
+def tool_call(name, **arguments):
+    call = {"id": f"call_{name}", "type": "function", "function": {"name": name, "arguments": json.dumps(arguments)}}
+    return {"content": None, "tool_calls": [call]}
+
+
+def turns_so_far(request):
+    return sum(message["role"] == "assistant" for message in request["messages"])
+
+
+def render(message):
+    """A chat template whose tokens are bytes."""
+    calls = [call["function"] for call in message.get("tool_calls") or ()]
+    return list(f"{message.get('content') or ''}{json.dumps(calls) if calls else ''}\0".encode())
+
+
+class ModelServer:
+    """`script` maps a request to text, a message's fields, or an aiohttp response. It may be async."""
+
+    def __init__(self):
+        self.script = lambda request: "hello"
+        self.requests = []
+        self.headers = []
+        self._loop = asyncio.new_event_loop()
+        app = web.Application(client_max_size=1 << 28)
+        app.router.add_post("/v1/chat/completions", self._complete)
+        self._runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=0.1, access_log=None)
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        self._run(self._runner.setup())
+        self._run(web.TCPSite(self._runner, "127.0.0.1", 0).start())
+        self.url = f"http://127.0.0.1:{self._runner.addresses[0][1]}/v1"
+
+    def client(self):
+        return openai.AsyncOpenAI(base_url=self.url, api_key=API_KEY, max_retries=0)
+
+    def close(self):
+        if self._thread.is_alive():
+            self._run(self._runner.cleanup())
+            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._thread.join()
+            self._loop.close()
+
+    def _run(self, work):
+        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
+
+    async def _complete(self, http_request):
+        request = await http_request.json()
+        self.requests.append(request)
+        self.headers.append(http_request.headers)
+        answer = self.script(request)
+        answer = await answer if inspect.isawaitable(answer) else answer
+        return answer if isinstance(answer, web.Response) else web.json_response(completion(request, answer))
+
+
+def completion(request, answer):
+    message = {"role": "assistant", **({"content": answer} if isinstance(answer, str) else answer)}
+    ending = message.pop("finish_reason", "tool_calls" if message.get("tool_calls") else "stop")
+    prompt_ids = [token for each in request["messages"] for token in [*each["role"].encode(), *render(each)]]
+    prompt_ids, ids = [*prompt_ids, *b"assistant"], render(message)
+    choice = {"index": 0, "message": message, "finish_reason": ending}
+    usage = {"prompt_tokens": len(prompt_ids), "completion_tokens": len(ids), "total_tokens": len(prompt_ids + ids)}
+    body = {"id": "chatcmpl-1", "object": "chat.completion", "created": 1, "model": request["model"], "usage": usage}
+    if request.get("logprobs"):
+        tokens = [{"token": str(id), "logprob": -id / 256, "bytes": None, "top_logprobs": []} for id in ids]
+        choice["logprobs"] = {"content": tokens}
+    if request.get("return_token_ids"):
+        body["prompt_token_ids"], choice["token_ids"] = prompt_ids, ids
+    return body | {"choices": [choice]}

@@ -1,0 +1,196 @@
+"""The conformance suite: every backend passes all of it."""
+
+import asyncio
+import hashlib
+import os
+import random
+import uuid
+
+import pytest
+
+from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError, TaskError
+from harbor_env.sandboxes import Sandbox, SandboxSpec
+from harbor_env.sandboxes.commands import MAX_OUTPUT_BYTES
+from support.needs import BASE_IMAGE
+from support.tasks import write_files
+
+
+@pytest.fixture
+async def start(backend):
+    started = []
+
+    async def start(image=None, **spec):
+        image = image or await backend.pull(BASE_IMAGE)
+        started.append(Sandbox(await backend.launch(SandboxSpec(image, **({"online": False} | spec))), image, {}, None))
+        return started[-1]
+
+    yield start
+    for each in started:
+        await each.stop()
+
+
+@pytest.fixture
+async def sandbox(start):
+    return await start()
+
+
+async def running(sandbox):
+    return (await sandbox.exec("ps -eo args")).stdout
+
+
+async def test_output_and_status(sandbox):
+    result = await sandbox.exec("echo out; printf 'é\\377' >&2; exit 7")
+    assert (result.exit_code, result.stdout, result.stderr, result.timed_out) == (7, "out\n", "é\ufffd", False)
+    assert (await sandbox.exec("kill -9 $$")).exit_code == 137
+    assert (await sandbox.exec("cat")).exit_code == 0
+
+
+async def test_text_stays_text(sandbox):
+    value = "a 'b' \"c\" $(touch /x) `d`\n\\é"
+    assert (await sandbox.exec('printf %s "$VALUE"', env={"VALUE": value})).stdout == value
+    await sandbox.write_file(f"/tmp/{value.replace('/', '')}", "content")
+    assert (await sandbox.exec("cat /tmp/a*; ls /x")).stdout == "content"
+
+
+async def test_host_environment_stays_out(sandbox):
+    names = {line.partition("=")[0] for line in (await sandbox.exec("env")).stdout.splitlines()}
+    assert names == {"HOME", "HOSTNAME", "PATH", "PWD", "SHLVL", "_"}
+
+
+async def test_users(sandbox):
+    await sandbox.exec("groupadd -g 77 extra; useradd -m -u 1234 -G extra worker")
+    show = "echo $(id -u) $(id -G) $HOME > /dev/stdout"
+    assert (await sandbox.exec(show, user="worker")).stdout == "1234 1234 77 /home/worker\n"
+    assert (await sandbox.exec(show, user="1234:extra")).stdout == "1234 77 /home/worker\n"
+    assert (await sandbox.exec(show, user=4321)).stdout == "4321 0 /\n"
+    assert (await sandbox.exec("touch /etc/x", user="worker")).exit_code == 1
+    with pytest.raises(TaskError, match="no user named 'ghost'"):
+        await sandbox.exec("true", user="ghost")
+
+
+async def test_missing_folder_fails_the_command(sandbox):
+    result = await sandbox.exec("true", cwd="/absent")
+    assert result.exit_code == 126
+    assert "/absent" in result.stderr
+
+
+async def test_a_daemon_that_holds_stdout_neither_hangs_the_call_nor_dies(sandbox):
+    assert (await sandbox.exec("(sleep 0.2; seq 200000 && touch /lived) & echo started")).stdout == "started\n"
+    assert (await sandbox.exec("until [ -e /lived ]; do sleep 0.05; done", timeout=30)).exit_code == 0
+
+
+async def test_endless_output_is_cut(sandbox):
+    result = await sandbox.exec(f"yes | head -c {3 * MAX_OUTPUT_BYTES}")
+    assert result.exit_code == 0
+    assert len(result.stdout) < MAX_OUTPUT_BYTES + 100
+    assert result.stdout.endswith("was dropped]\n")
+
+
+async def test_timeout_stops_the_command_and_spares_its_services(sandbox):
+    await sandbox.write_file(
+        "/run.sh",
+        """python3 -m http.server 8123 --bind 127.0.0.1 &
+        nohup sleep 1001 &
+        until curl -s 127.0.0.1:8123 > /dev/null; do sleep 0.05; done
+        trap '' TERM INT HUP
+        setsid sleep 1002 &
+        touch /ready
+        while true; do (sleep 1003; true) & sleep 0.02; done""",
+    )
+    command = await sandbox.spawn("bash /run.sh; true")
+    await sandbox.exec("until [ -e /ready ]; do sleep 0.05; done", timeout=60)
+    await sandbox.processes.stop(command)
+    assert (await command.wait()).exit_code == 137
+    left = await running(sandbox)
+    assert [each in left for each in ("http.server", "1001", "1002", "1003", "run.sh")] == [True, True] + [False] * 3
+    assert (await sandbox.exec("sleep 100", timeout=0.05)).timed_out
+
+
+async def test_root_cannot_kill_or_tap_the_supervisor(sandbox):
+    await sandbox.exec("kill -9 -1; kill -9 1; kill -STOP 1")
+    assert (await sandbox.exec("echo forged > /proc/1/fd/1 || cat /proc/1/mem || echo refused")).stdout == "refused\n"
+
+
+async def test_files_move_byte_for_byte(sandbox, tmp_path):
+    files = {"big.bin": random.Random(0).randbytes(5 << 20), "a b/é/empty": b"", "crlf.sh": b"a\r\n\0", ".hidden": b"x"}
+    source = write_files(tmp_path / "in", files | {os.fsdecode(b"not-utf8-\xff"): b"y"})
+    (source / "crlf.sh").chmod(0o750)
+    os.utime(source / "crlf.sh", (0, 86400))
+    (source / "link").symlink_to("/etc/passwd")
+    (source / "hollow").mkdir()
+    await sandbox.upload(source, "/data")
+    facts = await sandbox.exec("sha256sum < big.bin; stat -c '%a %u %Y' crlf.sh; readlink link", cwd="/data")
+    assert facts.stdout == f"{hashlib.sha256(files['big.bin']).hexdigest()}  -\n750 0 86400\n/etc/passwd\n"
+    assert await sandbox.download("/data", tmp_path / "out") == ["/data/link: a link"]
+    assert {name: (tmp_path / "out" / name).read_bytes() for name in files} == files
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {path.name for path in source.iterdir()} - {"link"}
+
+
+async def test_reading_what_is_no_file_fails_at_once(sandbox):
+    await sandbox.exec("mkfifo /pipe")
+    for path, error in [
+        ("/pipe", OSError),
+        ("/dev/zero", OSError),
+        ("/etc", IsADirectoryError),
+        ("/x", FileNotFoundError),
+    ]:
+        with pytest.raises(error, match=path):
+            await sandbox.read_file(path)
+
+
+async def test_limits(start):
+    sandbox = await start(memory_mb=64, cpus=0.25)
+    assert (await sandbox.exec("python3 -c 'b\"x\" * (400 << 20)'")).exit_code == 137
+    spin = "import time\nend = time.monotonic() + 1\nwhile time.monotonic() < end: pass\nprint(time.process_time())"
+    assert float((await sandbox.exec(f"python3 -c '{spin}'")).stdout) < 0.5
+
+
+async def test_sandboxes_share_nothing(start):
+    first, second = await start(), await start()
+    await first.exec("touch /mine /tmp/mine /dev/shm/mine; sleep 1004 &")
+    assert (await second.exec("ls /mine /tmp/mine /dev/shm/mine")).stdout == ""
+    assert "1004" not in await running(second)
+
+
+async def test_a_stopped_sandbox_fails_its_callers(sandbox):
+    waiting = asyncio.create_task(sandbox.exec("sleep 100"))
+    await sandbox.exec("true")
+    await sandbox.stop()
+    for call in (waiting, sandbox.exec("true")):
+        with pytest.raises(SandboxError):
+            await call
+
+
+async def test_one_build_for_each_content(backend, start, tmp_path):
+    files = {
+        "Dockerfile": f"FROM {BASE_IMAGE}\nCOPY . /in\nRUN head -c 9 /dev/urandom > /nonce\n",
+        "id": uuid.uuid4().hex,
+    }
+    files |= {".dockerignore": "# comment\nignored\n", "ignored": ""}
+    here, elsewhere = write_files(tmp_path / "a", files), write_files(tmp_path / "b", files)
+    images = await asyncio.gather(*(backend.build(context) for context in [here, elsewhere] * 4))
+    assert len({image.id for image in images}) == 1
+    assert (await (await start(images[0])).exec("ls /in")).stdout == "Dockerfile\nid\n"
+    (here / "id").write_text("changed")
+    assert await (await start(await backend.build(here))).read_file("/in/id") == b"changed"
+
+
+async def test_waiters_share_a_failed_build(backend, tmp_path):
+    context = write_files(tmp_path, {"Dockerfile": f"FROM {BASE_IMAGE}\nRUN sleep 1; date +said-%N; false\n"})
+    failures = await asyncio.gather(*(backend.build(context) for _ in range(4)), return_exceptions=True)
+    assert {type(failure) for failure in failures} == {SandboxBuildFailedError}
+    assert len({str(failure) for failure in failures}) == 1
+    assert str(failures[0]).count("said-") >= 2  # the command, and its output
+
+
+async def test_buildkit_syntax(backend, start, tmp_path):
+    dockerfile = (
+        f"FROM {BASE_IMAGE}\nCOPY --chmod=741 a /a\nRUN --mount=type=tmpfs,target=/scratch touch /scratch/x /b\n"
+    )
+    sandbox = await start(await backend.build(write_files(tmp_path, {"Dockerfile": dockerfile, "a": ""})))
+    assert (await sandbox.exec("stat -c %a /a; ls /b /scratch/x")).stdout == "741\n/b\n"
+
+
+async def test_a_missing_image_is_named(backend):
+    with pytest.raises(ImagePullError, match=r"127\.0\.0\.1:1/absent"):
+        await backend.pull("127.0.0.1:1/absent:latest")
