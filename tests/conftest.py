@@ -1,3 +1,4 @@
+import asyncio
 import functools
 import os
 
@@ -10,11 +11,14 @@ from harbor_env.sandboxes.choice import make_backend
 from harbor_env.tasks import load_task
 from harbor_env.trial import Trial, TrialSettings
 from support.model_server import ModelServer
-from support.needs import BASE_IMAGE, require
+from support.needs import BASE_ARCHIVE, BASE_IMAGE, require
 from support.peers import HARBOR_OF_RULES
 from support.tasks import write_task
 
 os.environ.update(HARBOR_TELEMETRY="0", LITELLM_LOCAL_MODEL_COST_MAP="True", HF_HUB_OFFLINE="1")
+os.environ["HARBOR_ENV_CACHE"] = str(BASE_ARCHIVE.parent / "cache")
+
+STARTER_IMAGE = "python:3.12-slim"
 
 
 @pytest.fixture(scope="session")
@@ -27,23 +31,45 @@ def engine():
     except SandboxError as error:
         require(False, f"a Docker engine: {error}")
     client = docker.from_env()
-    require(client.images.list(BASE_IMAGE), f"the image {BASE_IMAGE}: see scripts/docker-up")
-    if not client.images.list("python:3.12-slim"):  # The starter tasks' image, where no registry can be reached.
-        client.images.get(BASE_IMAGE).tag("python", "3.12-slim")
+    if not client.images.list(BASE_IMAGE):
+        require(BASE_ARCHIVE.exists(), "the base image: run scripts/test")
+        with BASE_ARCHIVE.open("rb") as archive:
+            client.images.load(archive)
+    # Only on the private engine of scripts/docker-up: on any other it would pass for the real image.
+    if "harbor-env-docker" in client.info()["DockerRootDir"] and not client.images.list(STARTER_IMAGE):
+        client.images.get(BASE_IMAGE).tag(STARTER_IMAGE)
     yield client
     client.close()
 
 
-@pytest.fixture(scope="session", params=["docker"])
+@pytest.fixture(scope="session", params=["docker", "local"])
 def sandbox_name(request):
-    request.getfixturevalue("engine")
+    request.getfixturevalue("engine" if request.param == "docker" else "local")
     return request.param
 
 
 @pytest.fixture(scope="session")
-def any_sandbox(engine):
+def local():
+    require(BASE_ARCHIVE.exists(), "the base image: run scripts/test")
+    try:
+        backend = make_backend("local", BackendOptions())
+        for name in (BASE_IMAGE, STARTER_IMAGE):
+            asyncio.run(backend.images.load(BASE_ARCHIVE, name))
+        asyncio.run(backend.abilities())
+    except SandboxError as error:
+        require(False, f"the local sandbox: {error}")
+    return backend
+
+
+@pytest.fixture(scope="session")
+def any_sandbox(local):
     """For a test to which the backend makes no difference."""
-    return "docker"
+    return "local"
+
+
+@pytest.fixture
+def no_engine(monkeypatch, tmp_path):
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none.sock")
 
 
 @pytest.fixture(scope="session")

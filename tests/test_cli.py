@@ -54,9 +54,8 @@ def test_a_tasks_text_stays_text_in_the_terminal(sandbox_name, tmp_path):
         (["--sandbox", "docker"], 1, "No Docker engine"),
     ],
 )
-def test_a_mistake_is_named_before_anything_runs(task, tmp_path, flags, status, named):
-    no_engine = {"DOCKER_HOST": f"unix://{tmp_path}/none.sock"}
-    assert named in harbor_env("run", task(), *flags, status=status, cwd=tmp_path, env=no_engine).stderr
+def test_a_mistake_is_named_before_anything_runs(task, tmp_path, no_engine, flags, status, named):
+    assert named in harbor_env("run", task(), *flags, status=status, cwd=tmp_path).stderr
     assert not (tmp_path / "jobs").exists()
 
 

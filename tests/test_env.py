@@ -197,8 +197,7 @@ def test_a_wrong_argument_is_named(task, arguments, named):
         HarborEnv("true", task(), **arguments)
 
 
-async def test_a_missing_engine_is_an_infrastructure_error(task, tmp_path, monkeypatch):
-    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none.sock")
+async def test_a_missing_engine_is_an_infrastructure_error(task, no_engine):
     env = HarborEnv(dataset_path=task(), agent="nop", sandbox="docker")
     state = await env.rollout(env.dataset[0], None, "")
     assert isinstance(state["error"], vf.InfraError)

@@ -145,6 +145,18 @@ async def test_limits(start):
     assert float((await sandbox.exec(f"python3 -c '{spin}'")).stdout) < 0.5
 
 
+async def test_a_fork_bomb_meets_the_process_limit(start):
+    sandbox = await start(max_processes=20)
+    fork = "import os, time\nfor n in range(99):\n try: os.fork() or time.sleep(99)\n except OSError: exit(n)"
+    assert (await sandbox.exec(f"python3 -c '{fork}'")).exit_code == 18
+    assert await sandbox.read_file("/etc/hostname")
+
+
+async def test_set_uid_programs_work(sandbox):
+    await sandbox.exec("install -m 4755 /usr/bin/id /bin/as-root")
+    assert (await sandbox.exec("as-root -u", user="nobody")).stdout == "0\n"
+
+
 async def test_sandboxes_share_nothing(start):
     first, second = await start(), await start()
     await first.exec("touch /mine /tmp/mine /dev/shm/mine; sleep 1004 &")

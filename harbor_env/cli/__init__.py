@@ -2,6 +2,7 @@
 
 import click
 
+from harbor_env.cli.machine import clean, doctor, load
 from harbor_env.cli.run import run
 
 
@@ -11,4 +12,5 @@ def main() -> None:
     """Run Harbor tasks, with the same rewards in training as in evaluation."""
 
 
-main.add_command(run)
+for command in (run, doctor, load, clean):
+    main.add_command(command)

@@ -87,6 +87,8 @@ def _print_closing(job: Job, result: Json) -> None:
     console.print(make_table(["agent, model, dataset", "trials", "scores", "errors"], rows))
     if tampered := sum(trial.tampered for trial in job.finished):
         console.print(f"Tampering was flagged in {tampered} of {len(job.finished)} trials.")
+    for caveat, count in Counter(caveat for trial in job.finished for caveat in trial.caveats).items():
+        console.print(f"Note: {count} of {len(job.finished)} trials {caveat}.", style="yellow")
     console.print(printable(f"Results: {job.config.directory}"), soft_wrap=True)
     print(summary_line(summarize_job(result)))
 

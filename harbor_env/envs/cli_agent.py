@@ -35,6 +35,7 @@ class CliAgentEnv(PortableEnv):
         agent_workdir: str | None = None,
         environment_vars: Mapping[str, str] | None = None,
         sandbox: str = "auto",
+        stand_in_image: bool = False,
         network: str | None = None,
         extra_hosts: Mapping[str, str] | None = None,
         timeout_seconds: float | None = None,
@@ -42,6 +43,7 @@ class CliAgentEnv(PortableEnv):
         cpu_cores: float | None = None,
         memory_gb: float | None = None,
         disk_size_gb: float | None = None,
+        max_processes: int | None = 8192,
         max_turns: int = -1,
         max_total_completion_tokens: int = -1,
         allow_env: Collection[str] = (),
@@ -59,12 +61,13 @@ class CliAgentEnv(PortableEnv):
         self.cpu_cores = cpu_cores
         self.memory_gb = memory_gb
         self.disk_size_gb = disk_size_gb
+        self.max_processes = max_processes
         self.max_turns = max_turns
         self.max_total_completion_tokens = max_total_completion_tokens
         self.allow_env = allow_env
         self.logs_dir = logs_dir
         self._sandbox_name = require_sandbox_name(sandbox)
-        self._backend_options = BackendOptions(network, dict(extra_hosts or {}))
+        self._backend_options = BackendOptions(network, dict(extra_hosts or {}), stand_in_image)
         self._backend: Backend | None = None
         # Both are made again for each rollout, as verifiers' set_kwargs may change the attributes. This checks them.
         self._agent()
@@ -167,6 +170,7 @@ class CliAgentEnv(PortableEnv):
             cpus=self.cpu_cores,
             memory_mb=None if self.memory_gb is None else round(self.memory_gb * 1024),
             storage_mb=None if self.disk_size_gb is None else round(self.disk_size_gb * 1024),
+            max_processes=self.max_processes,
             allow_env=self.allow_env,
             **({"verify": False} | more),
         )

@@ -33,6 +33,7 @@ class JobConfig(Strict):
     n_attempts: int = Field(1, gt=0)
     n_concurrent: int = Field(4, gt=0)
     sandbox: str = "auto"
+    stand_in_image: bool = False
     network: str | None = None
     extra_hosts: dict[str, str] = Field(default_factory=dict)
     settings: TrialSettings = Field(default_factory=TrialSettings)

@@ -24,6 +24,7 @@ class FinishedTrial(NamedTuple):
     outcome: Outcome
     error_owner: str | None
     tampered: bool
+    caveats: tuple[str, ...]
     input_tokens: int | None
     output_tokens: int | None
 

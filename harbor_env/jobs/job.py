@@ -13,9 +13,10 @@ from harbor_env.jobs.documents import FinishedTrial, job_document, trial_documen
 from harbor_env.jobs.plan import PlannedTrial, plan_trials
 from harbor_env.jobs.store import as_stored, write_json
 from harbor_env.sandboxes import BackendOptions
+from harbor_env.sandboxes.backend import STAND_IN
 from harbor_env.sandboxes.build_context import context_digest
 from harbor_env.sandboxes.choice import make_backend
-from harbor_env.trial import Trial
+from harbor_env.trial import Trial, TrialResult
 from harbor_env.trial.result import now
 
 if TYPE_CHECKING:
@@ -28,7 +29,9 @@ class Job:
         self.config = config
         self.planned = plan_trials(config)
         self.finished: list[FinishedTrial] = []
-        self.backend = make_backend(config.sandbox, BackendOptions(config.network, config.extra_hosts))
+        self.backend = make_backend(
+            config.sandbox, BackendOptions(config.network, config.extra_hosts, config.stand_in_image)
+        )
         self._clients = {model.name: _make_client(model) for model in config.models}
         self._id, self._started_at = uuid.uuid4(), now()
         try:
@@ -74,8 +77,19 @@ class Job:
         tokens = document["agent_result"]
         owner = result.error.owner if result.error else None
         return FinishedTrial(
-            planned.name, planned.group, result.outcome, owner, bool(result.tampering), *tokens.values()
+            planned.name,
+            planned.group,
+            result.outcome,
+            owner,
+            bool(result.tampering),
+            _caveats(result),
+            *tokens.values(),
         )
+
+
+def _caveats(result: TrialResult) -> tuple[str, ...]:
+    stand_in = [f"ran on the {STAND_IN}"] if result.image == STAND_IN else []
+    return (*stand_in, *(f"ran without its limit {name}" for name in result.unenforced))
 
 
 def _make_client(model: ModelConfig) -> "AsyncOpenAI":

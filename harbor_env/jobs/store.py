@@ -5,11 +5,16 @@ import math
 from pathlib import Path
 from typing import Any
 
+import pydantic_core
+
 
 def write_json(path: Path, document: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(json.dumps(as_stored(document), indent=2, allow_nan=False) + "\n")
+    try:
+        partial.write_bytes(pydantic_core.to_json(document, indent=2, inf_nan_mode="null"))
+    except pydantic_core.PydanticSerializationError:  # A lone surrogate, which only the slower json can escape.
+        partial.write_text(json.dumps(as_stored(document), indent=2))
     partial.replace(path)
 
 

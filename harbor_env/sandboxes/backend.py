@@ -1,5 +1,6 @@
 """What a sandbox backend must do."""
 
+import platform
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any, Protocol, Self
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes.link import Link
 
+SUPERVISOR = "/.supervisor"  # removed as soon as it runs
+STAND_IN = "stand-in made of the host's system folders"
 DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 
@@ -15,6 +18,7 @@ DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 class BackendOptions:
     network: str | None = None  # for builds, and for tasks that may use one
     extra_hosts: Mapping[str, str] = field(default_factory=dict)
+    stand_in_image: bool = False
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,10 @@ class Image:
     workdir: str
     entrypoint: tuple[str, ...]
     healthcheck: Mapping[str, Any]
+
+    @property
+    def is_stand_in(self) -> bool:
+        return self.name == STAND_IN
 
     @classmethod
     def from_config(cls, id: str, name: str, architecture: str, config: Mapping[str, Any]) -> Self:
@@ -51,6 +59,7 @@ class SandboxSpec:
     cpus: float | None = None
     memory_mb: int | None = None
     storage_mb: int | None = None
+    max_processes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,7 @@ class Machine:
     link: Link
     destroy: Callable[[], Awaitable[None]]
     unenforced: tuple[str, ...] = ()  # limits that were asked for and do not apply
+    all_users: bool = True  # False where nobody but root can exist
 
 
 class Backend(Protocol):
@@ -77,6 +87,10 @@ class Backend(Protocol):
 
     async def launch(self, spec: SandboxSpec) -> Machine:
         """Start the supervisor as root and as PID 1. Leaves nothing behind if it fails or is cancelled."""
+
+
+def host_architecture() -> str:
+    return {"x86_64": "amd64", "aarch64": "arm64"}.get(platform.machine(), platform.machine())
 
 
 def supervisor_path(architecture: str) -> Path:

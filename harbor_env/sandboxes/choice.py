@@ -1,8 +1,13 @@
 """Picking a backend by name."""
 
+import logging
+
+from harbor_env.errors import SandboxError
 from harbor_env.sandboxes.backend import Backend, BackendOptions
 
-SANDBOX_NAMES = ("auto", "docker")
+SANDBOX_NAMES = ("auto", "docker", "local")
+
+logger = logging.getLogger("harbor_env")
 
 
 def require_sandbox_name(name: str) -> str:
@@ -13,7 +18,27 @@ def require_sandbox_name(name: str) -> str:
 
 def make_backend(name: str, options: BackendOptions) -> Backend:
     """Blocks, and raises SandboxError if the backend cannot work here."""
-    require_sandbox_name(name)
-    from harbor_env.sandboxes.docker import DockerBackend
+    if require_sandbox_name(name) == "docker" and options.stand_in_image:
+        raise ValueError("The stand-in image is for the local sandbox alone.")
+    if name == "auto" and not options.stand_in_image:
+        return _docker_or_local(options)
+    if name == "docker":
+        from harbor_env.sandboxes.docker import DockerBackend
 
-    return DockerBackend(options)
+        return DockerBackend(options)
+    from harbor_env.sandboxes.local import LocalBackend
+
+    return LocalBackend(options)
+
+
+def _docker_or_local(options: BackendOptions) -> Backend:
+    try:
+        backend = make_backend("docker", options)
+        logger.info("Using the docker sandbox.")
+    except SandboxError as no_engine:
+        try:
+            backend = make_backend("local", options)
+        except SandboxError as error:
+            raise SandboxError(f"Neither sandbox works here; see `harbor-env doctor`. {no_engine} {error}") from None
+        logger.warning("No Docker engine answers. Using the local sandbox.")
+    return backend

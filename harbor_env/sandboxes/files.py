@@ -87,13 +87,14 @@ class Files:
             await self.reset_folder(path, mode)
 
     async def reset_folder(self, path: str, mode: int = 0o755) -> None:
+        await in_batches([self._empty_out(path), self.make_folder(path, mode), self.chmod(path, mode)])
+
+    async def _empty_out(self, path: str) -> None:
         try:
             await self.remove(path)
         except OSError as error:
             if error.errno != _EBUSY:  # A mount point is emptied, and stays.
                 raise
-        await self.make_folder(path, mode)
-        await self.chmod(path, mode)
 
     async def tail(self, path: str, size: int) -> str:
         """The end of a log, or nothing if it is no regular file."""

@@ -15,6 +15,8 @@ from harbor_env.errors import TrialError
 
 T = TypeVar("T")
 
+_TIME_TO_CLAIM_SEC = 1  # between making a folder and claiming it
+
 
 async def uninterrupted(work: Awaitable[T]) -> T:
     """Hold any cancellation back until `work` has ended."""
@@ -76,3 +78,24 @@ class Once(Generic[T]):
 
     def forget(self) -> None:
         self._values = {}
+
+
+def claim(folder: Path) -> int:
+    """Mark a folder as in use, until the returned descriptor is closed or this process dies."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    fcntl.flock(descriptor, fcntl.LOCK_SH)
+    return descriptor
+
+
+def is_claimed(folder: Path) -> bool:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except FileNotFoundError:
+        return False
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return time.time() - os.fstat(descriptor).st_ctime < _TIME_TO_CLAIM_SEC
+    except BlockingIOError:
+        return True
+    finally:
+        os.close(descriptor)

@@ -28,6 +28,7 @@ class Link:
         self.subscribers: dict[int, Subscriber] = {}
         self.failure: str | None = None
         self._outgoing = outgoing
+        self._outbox: list[bytes] = []
         self._ids = itertools.count(1)
         self._answers: dict[int, asyncio.Future[tuple[int | None, bytes]]] = {}
         self._loop = asyncio.get_running_loop()
@@ -39,8 +40,14 @@ class Link:
         return next(self._ids)
 
     def post(self, kind: Request, id: int, payload: bytes = b"") -> None:
+        if not self._outbox:  # Frames posted together go out together, and wake the supervisor once.
+            self._loop.call_soon(self._flush)
+        self._outbox += _HEADER.pack(len(payload), id, kind), payload
+
+    def _flush(self) -> None:
+        frames, self._outbox = self._outbox, []
         if self.failure is None and not self._outgoing.is_closing():
-            self._outgoing.write(_HEADER.pack(len(payload), id, kind) + payload)
+            self._outgoing.write(b"".join(frames))
 
     async def ask(self, kind: Request, *fields: str | int, data: bytes = b"", id: int | None = None) -> bytes:
         """Send a request and return its answer. A refusal by the sandbox's kernel is an OSError."""

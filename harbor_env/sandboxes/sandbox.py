@@ -87,6 +87,11 @@ class Sandbox:
         task_env: bool = True,
     ) -> Command:
         identity = await look_up_user(self.files, self.image.user if user is None else user)
+        if not self.machine.all_users and (identity.uid or identity.gid):
+            raise SandboxError(
+                f"The task needs the user {user or self.image.user}, but without subordinate ids this sandbox has "
+                "only root. `harbor-env doctor` says how to get them."
+            )
         variables = {"HOME": identity.home, **await self._base_env(), **(self._env if task_env else {}), **(env or {})}
         arguments = ["bash", "-c", command] if isinstance(command, str) else command
         running = Command(self.machine.link, identity)

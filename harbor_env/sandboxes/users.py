@@ -1,5 +1,6 @@
 """Turning `name`, `uid` or `user:group` into an identity, by Docker's rules."""
 
+import asyncio
 from typing import NamedTuple
 
 from harbor_env.errors import TaskError
@@ -15,8 +16,8 @@ class Identity(NamedTuple):
 
 async def look_up_user(files: Files, user: str | int) -> Identity:
     wanted_user, _, wanted_group = str(user).partition(":")
-    accounts = [row for row in await _table(files, "/etc/passwd", 6) if row[3].isdecimal()]
-    groups = await _table(files, "/etc/group", 4)
+    accounts, groups = await asyncio.gather(_table(files, "/etc/passwd", 6), _table(files, "/etc/group", 4))
+    accounts = [row for row in accounts if row[3].isdecimal()]
     name, _, uid, gid, _, home = _find(accounts, wanted_user or "0", "user") or ("", "", wanted_user, "0", "", "/")
     if wanted_group:
         row = _find(groups, wanted_group, "group")

@@ -8,6 +8,8 @@ import tomli_w
 
 from harbor_env.errors import EnvironmentStartTimeoutError, TaskError
 from harbor_env.sandboxes import Backend, Image, Sandbox, SandboxSpec
+from harbor_env.sandboxes.files import in_batches
+from harbor_env.sandboxes.local import stand_in
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.health import wait_for_image_health, wait_until_healthy
@@ -30,10 +32,13 @@ def image_reference(task: Task, settings: TrialSettings) -> str | None:
 
 async def get_image(backend: Backend, task: Task, settings: TrialSettings, reference: str | None) -> Image:
     async with _start_timeout(task, settings, "The image was not ready"):
-        if reference:
-            return await backend.pull(reference)
-        assert task.environment_dir
-        return await backend.build(task.environment_dir)
+        if not reference:
+            assert task.environment_dir
+            return await backend.build(task.environment_dir)
+        image = await backend.pull(reference)
+    if image.is_stand_in and task.directory and stand_in.shows(task.directory):
+        raise TaskError(f"The stand-in image would show {task.directory} to the agent. Move the task elsewhere.")
+    return image
 
 
 async def launch(backend: Backend, task: Task, settings: TrialSettings, image: Image) -> Sandbox:
@@ -45,6 +50,7 @@ async def launch(backend: Backend, task: Task, settings: TrialSettings, image: I
         cpus=settings.cpus or config.cpus,
         memory_mb=settings.memory_mb or config.memory_mb,
         storage_mb=settings.storage_mb or config.storage_mb,
+        max_processes=settings.max_processes,
     )
     async with _start_timeout(task, settings, "The sandbox did not start"):
         return Sandbox(await backend.launch(spec), image, env, config.workdir)
@@ -52,10 +58,10 @@ async def launch(backend: Backend, task: Task, settings: TrialSettings, image: I
 
 async def prepare(sandbox: Sandbox, task: Task, settings: TrialSettings) -> None:
     files = sandbox.files
-    for folder in LOG_FOLDERS:  # Harbor mounts empty folders over whatever the image has here.
-        await files.reset_folder(folder, 0o777)
-    for folder in (sandbox.workdir, sandbox.absolute(settings.agent_workdir or "."), TASK_DIR):
-        await files.make_folder(folder)
+    # Harbor mounts empty folders over whatever the image has there.
+    await in_batches(files.reset_folder(folder, 0o777) for folder in LOG_FOLDERS)
+    folders = (sandbox.workdir, sandbox.absolute(settings.agent_workdir or "."), TASK_DIR)
+    await in_batches(map(files.make_folder, folders))
     await sandbox.run_entrypoint(task_env=settings.rules.entrypoint_sees_task_env)
     await wait_for_image_health(sandbox)
     if task.environment_dir and task.environment_dir.is_dir() and not task.environment_has("Dockerfile"):

@@ -1,7 +1,9 @@
 """What a trial leaves behind."""
 
+import functools
 import logging
 import traceback
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
@@ -12,6 +14,11 @@ from harbor_env.scoring import Outcome, Rewards
 Phase = Literal["task", "environment_setup", "agent_setup", "agent_execution", "verifier", "teardown"]
 
 logger = logging.getLogger("harbor_env")
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    logger.warning(message)
 
 
 def now() -> datetime:
@@ -92,6 +99,14 @@ class TrialResult:
         result = cls(task_name, rules, sandbox, fault=fault, why_no_reward=fault)
         result.log_error()
         return result
+
+    def note_unenforced(self, limits: Iterable[str]) -> None:
+        for limit in limits:
+            if limit not in self.unenforced:
+                self.unenforced.append(limit)
+                _warn_once(
+                    f"The {self.sandbox} sandbox does not enforce {limit} here. See `unenforced` in each result."
+                )
 
     def log_error(self) -> None:
         if fault := self.error:

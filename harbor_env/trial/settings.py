@@ -22,6 +22,7 @@ class TrialSettings(BaseModel):
     default_image: str | None = None  # for a task that defines no environment
     timeout_multiplier: Positive = 1.0
     install_timeout_sec: Positive = 900.0
+    max_processes: Annotated[int, Field(gt=0)] | None = 8192
     agent_workdir: str | None = None
     agent_env: Variables = Field(default_factory=dict)
     allow_env: frozenset[str] = frozenset()

@@ -70,7 +70,11 @@ class Trial:
         with self.timed("environment_setup"):
             self.sandbox = await environment.launch(self._backend, self.task, self._settings, image)
             self.result.image = self.sandbox.image.name
-            self.result.unenforced += self.sandbox.machine.unenforced
+            if image.is_stand_in:
+                self.result.warnings.append(
+                    "This ran on the stand-in image, not the task's: Harbor's reward may differ."
+                )
+            self.result.note_unenforced(self.sandbox.machine.unenforced)
             await environment.prepare(self.sandbox, self.task, self._settings)
         self._guard = Guard(self.sandbox) if self._settings.guard and self._settings.verify else None
 

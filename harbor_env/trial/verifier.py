@@ -4,7 +4,7 @@ from pathlib import Path
 
 from harbor_env.errors import RewardFileNotFoundError, VerifierOutputParseError, VerifierTimeoutError
 from harbor_env.sandboxes import ExecResult, Sandbox
-from harbor_env.sandboxes.files import Files
+from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.scoring import parse_rewards
 from harbor_env.tasks import Step
 from harbor_env.tasks.files import walk
@@ -28,8 +28,7 @@ async def upload_tests(sandbox: Sandbox, step: Step, settings: TrialSettings) ->
     files, harborignore = sandbox.files, settings.rules.reads_harborignore
     # Under Harbor these are mounts, which no agent can take away.
     await files.ensure_real_folder("/logs")
-    for folder in LOG_FOLDERS:
-        await files.ensure_real_folder(folder, 0o777)
+    await in_batches(files.ensure_real_folder(folder, 0o777) for folder in LOG_FOLDERS)
     if step.name is not None:  # Harbor starts each step's grading from empty folders.
         await files.reset_folder(VERIFIER_LOGS, 0o777)
         await files.reset_folder(TESTS)

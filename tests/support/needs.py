@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
+BASE_ARCHIVE = ROOT / ".test-cache" / "base-image.tar"
 BASE_IMAGE = "harbor-env-base:local"
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
-from harbor_env.sandboxes.backend import BackendOptions, Image, Machine, SandboxSpec, supervisor_path
+from harbor_env.sandboxes.backend import SUPERVISOR, BackendOptions, Image, Machine, SandboxSpec, supervisor_path
 from harbor_env.sandboxes.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.docker.images import Images
 from harbor_env.sandboxes.lifetime import uninterrupted
@@ -21,7 +21,6 @@ from harbor_env.sandboxes.link import Link, Request
 
 LABEL = "harbor-env.sandbox"
 LAYERS = "harbor-env-install"
-SUPERVISOR = "/.supervisor"
 _STREAM_HEADER = struct.Struct(">BxxxI")
 
 
@@ -83,7 +82,7 @@ class DockerBackend:
         return Machine(name, link, destroy, ("storage_mb",) if spec.storage_mb else ())
 
     async def _create(self, name: str, spec: SandboxSpec) -> None:
-        config = self._container_config(spec)
+        config = self._container_config(name, spec)
         try:
             await self._engine.call("create a container", lambda api: api.create_container_from_config(config, name))
         except EngineError as error:
@@ -95,13 +94,13 @@ class DockerBackend:
                 ) from error
             raise
 
-    def _container_config(self, spec: SandboxSpec) -> dict[str, Any]:
+    def _container_config(self, name: str, spec: SandboxSpec) -> dict[str, Any]:
         return {
             "Image": spec.image.id,
             "Entrypoint": [SUPERVISOR],
             "Cmd": [],
             "User": "0:0",
-            "Labels": {LABEL: ""},
+            "Labels": {LABEL: name},
             "Healthcheck": {"Test": ["NONE"]},  # The trial runs it, as the image's user.
             # When the runner dies, stdin closes, the supervisor exits and the engine removes the container.
             **dict.fromkeys(("OpenStdin", "StdinOnce", "AttachStdin", "AttachStdout", "AttachStderr"), True),
@@ -113,6 +112,7 @@ class DockerBackend:
                 "ExtraHosts": [f"{host}:{address}" for host, address in self._options.extra_hosts.items()],
                 "NanoCpus": round((spec.cpus or 0) * 1e9),
                 "Memory": (spec.memory_mb or 0) << 20,
+                "PidsLimit": spec.max_processes,
             },
         }
 

@@ -17,7 +17,7 @@ from harbor_env.sandboxes.backend import BackendOptions, Image
 from harbor_env.sandboxes.build_context import Dockerfile, context_digest
 from harbor_env.sandboxes.docker.engine import Engine
 from harbor_env.sandboxes.docker.progress import follow
-from harbor_env.sandboxes.lifetime import Once
+from harbor_env.sandboxes.lifetime import Once, uninterrupted
 from harbor_env.tasks.files import require_inside
 from harbor_env.tasks.text_files import read_text
 
@@ -51,6 +51,13 @@ class Images:
         if image := await self.inspect(reference):
             return image
         raise SandboxError(f"The image {reference} vanished from the engine.")
+
+    async def save(self, image: Image, archive: Path) -> None:
+        def write(api: docker.APIClient) -> None:
+            with archive.open("wb") as file:
+                file.writelines(api.get_image(image.id))
+
+        await uninterrupted(self._engine.call(f"export {image.name}", write))
 
     async def _pull(self, reference: str) -> Image:
         if image := await self.inspect(reference):

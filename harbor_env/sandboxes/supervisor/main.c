@@ -35,6 +35,8 @@ static void serve_runner(void) {
 int main(void) {
     /* Without this, root in the sandbox could trace us or forge frames through /proc/1/fd. */
     sys(prctl, PR_SET_DUMPABLE, 0);
+    /* runc passes the runner's socket as 3, since it would copy stdin and stdout through itself. */
+    if (sys(dup3, 3, STDIN_FILENO) == 0) sys(dup3, 3, STDOUT_FILENO), sys(close, 3);
     set_signal_handler(SIGPIPE, SIG_IGN);
     sys(umask, 022);
     long child_signal = 1L << (SIGCHLD - 1);

@@ -1,0 +1,64 @@
+"""The commands about this machine: `doctor`, `load` and `clean`."""
+
+import json
+import sys
+from pathlib import Path
+
+import click
+
+from harbor_env.cli.arguments import plain_errors
+
+
+@click.command()
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def doctor(as_json: bool) -> None:
+    """Say what this machine can do, and how to mend what it cannot. Fails if no sandbox works."""
+    import asyncio
+
+    from harbor_env.cli.display import make_console, make_table
+    from harbor_env.sandboxes.diagnosis import diagnose
+
+    findings = asyncio.run(diagnose())
+    auto = next((each.subject for each in findings if each.subject in ("docker", "local") and each.works), None)
+    if as_json:
+        click.echo(json.dumps({"auto": auto, "findings": [finding._asdict() for finding in findings]}, indent=2))
+    else:
+        rows = ((each.subject, "yes" if each.works else "NO", each.detail) for each in findings)
+        make_console().print(make_table(["", "works", "detail or remedy"], rows))
+        click.echo(f"--sandbox auto takes {auto}." if auto else "No sandbox works here.")
+    sys.exit(0 if auto else 1)
+
+
+@click.command()
+@click.argument("archive", type=click.Path(exists=True, path_type=Path))
+@click.option("--name", help="The name that tasks use for it.  [default: the archive's own]")
+def load(archive: Path, name: str | None) -> None:
+    """Add an OCI or `docker save` archive to the local sandbox's images."""
+    import asyncio
+
+    from harbor_env.cli.display import printable
+    from harbor_env.sandboxes import BackendOptions
+    from harbor_env.sandboxes.local import LocalBackend
+
+    with plain_errors():
+        for each in asyncio.run(LocalBackend(BackendOptions()).images.load(archive, name)):
+            click.echo(printable(f"Loaded {each}"))
+
+
+@click.command()
+@click.option("--images", is_flag=True, help="Also the images we built or cached. Let running jobs finish first.")
+def clean(images: bool) -> None:
+    """Remove what dead runners left behind. Running sandboxes and other people's containers stay."""
+    import asyncio
+
+    from harbor_env.errors import SandboxError
+    from harbor_env.sandboxes.docker.leftovers import clean_docker
+    from harbor_env.sandboxes.local.leftovers import clean_local
+
+    for backend, sweep in (("docker", clean_docker), ("local", clean_local)):
+        try:
+            removed = asyncio.run(sweep(images=images))
+        except (SandboxError, OSError) as error:
+            click.echo(f"{backend}: not cleaned: {str(error).partition(' (')[0]}")
+        else:
+            click.echo("\n  ".join([f"{backend}: removed {len(removed)}", *removed]))

@@ -1,0 +1,40 @@
+"""Removing what dead runners left on an engine, and nothing that is alive or anyone else's."""
+
+import functools
+import time
+
+import docker
+
+from harbor_env.sandboxes.docker.backend import LABEL, LAYERS
+from harbor_env.sandboxes.docker.engine import Engine, EngineError
+from harbor_env.sandboxes.docker.images import REPOSITORY
+
+# A live runner starts its container well within this.
+_TIME_TO_START_SEC = 60
+
+
+async def clean_docker(*, images: bool) -> list[str]:
+    engine, removed = Engine(), []
+    # A running sandbox has a live runner: it would have ended with it.
+    filters = {"label": LABEL, "status": ["created", "exited", "dead"]}
+    for container in await engine.call("list containers", lambda api: api.containers(all=True, filters=filters)):
+        name = container["Names"][0].lstrip("/")
+        # The label holds the name, so a copy that someone made of one of ours does not pass for it.
+        is_ours = container["Labels"][LABEL] == name
+        if is_ours and (container["State"] != "created" or time.time() - container["Created"] > _TIME_TO_START_SEC):
+            await engine.find("remove a container", functools.partial(_remove_container, name))
+            removed.append(f"container {name}")
+    for image in await engine.call("list images", lambda api: api.images()) if images else ():
+        for tag in image["RepoTags"] or ():
+            if tag.partition(":")[0] in (REPOSITORY, LAYERS):
+                try:
+                    await engine.find("remove an image", functools.partial(docker.APIClient.remove_image, image=tag))
+                    removed.append(f"image {tag}")
+                except EngineError as error:
+                    if error.status != 409:  # in use
+                        raise
+    return removed
+
+
+def _remove_container(name: str, api: docker.APIClient) -> None:
+    api.remove_container(name, v=True, force=True)

@@ -1,0 +1,92 @@
+"""runc's config.json: a default Docker container's namespaces, mounts and privileges."""
+
+import resource
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from harbor_env.sandboxes.backend import SUPERVISOR
+from harbor_env.sandboxes.local import seccomp
+from harbor_env.sandboxes.local.privileges import Privileges
+
+_CAPABILITIES = """
+    AUDIT_WRITE CHOWN DAC_OVERRIDE FOWNER FSETID KILL NET_BIND_SERVICE NET_RAW SETFCAP SETGID SETPCAP SETUID SYS_CHROOT
+"""
+_MASKED_IN_PROC = "acpi asound interrupts kcore keys latency_stats sched_debug scsi timer_list timer_stats"
+_READ_ONLY_IN_PROC = "bus fs irq sys sysrq-trigger"
+_CPU_PERIOD_US = 100_000
+
+
+@dataclass(frozen=True)
+class Confinement:
+    cpus: float | None = None
+    memory_mb: int | None = None
+    max_processes: int | None = None
+    host_network: bool = False
+    systemd: bool = False  # It makes the cgroup, as an ordinary user cannot.
+
+
+def runtime_config(name: str, root: Path, confinement: Confinement, privileges: Privileges) -> dict[str, Any]:
+    # Docker also gives MKNOD, and relies on a device cgroup, which not every host lets us make.
+    capabilities = [f"CAP_{each}" for each in _CAPABILITIES.split()]
+    open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1 << 20)
+    namespaces = ["mount", "pid", "ipc", "uts", "cgroup", *([] if confinement.host_network else ["network"])]
+    return {
+        "ociVersion": "1.0.2",
+        "hostname": name[-12:],
+        "root": {"path": str(root)},
+        "process": {
+            "args": [SUPERVISOR],
+            "cwd": "/",
+            "env": ["HOME=/"],
+            "user": {"uid": 0, "gid": 0},
+            "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), capabilities),
+            "rlimits": [{"type": "RLIMIT_NOFILE", "soft": open_files, "hard": open_files}],
+        },
+        "mounts": _mounts(confinement, privileges),
+        "linux": {
+            "namespaces": [{"type": kind} for kind in namespaces],
+            "cgroupsPath": f":harbor_env:{name[-16:]}" if confinement.systemd else "",
+            "resources": _resources(confinement),
+            "sysctl": {} if confinement.host_network else {"net.ipv4.ip_unprivileged_port_start": "0"},
+            "maskedPaths": [
+                *(f"/proc/{each}" for each in _MASKED_IN_PROC.split()),
+                "/sys/firmware",
+                "/sys/devices/virtual/powercap",
+            ],
+            "readonlyPaths": [f"/proc/{each}" for each in _READ_ONLY_IN_PROC.split()],
+            "seccomp": seccomp.PROFILE,
+        },
+    }
+
+
+def _resources(confinement: Confinement) -> dict[str, Any]:
+    resources: dict[str, Any] = {}
+    if confinement.cpus:
+        resources["cpu"] = {"quota": round(confinement.cpus * _CPU_PERIOD_US), "period": _CPU_PERIOD_US}
+    if confinement.memory_mb:
+        resources["memory"] = {"limit": confinement.memory_mb << 20}
+        if len(Path("/proc/swaps").read_text().splitlines()) > 1:  # As much again in swap, like Docker.
+            resources["memory"]["swap"] = confinement.memory_mb << 21
+    if confinement.max_processes:
+        resources["pids"] = {"limit": confinement.max_processes}
+    return resources
+
+
+def _mounts(confinement: Confinement, privileges: Privileges) -> list[dict[str, Any]]:
+    inert = "nosuid,noexec,nodev"
+    table = [
+        ("/proc", "proc", inert),
+        ("/dev", "tmpfs", "nosuid,strictatime,mode=755,size=65536k"),
+        ("/dev/pts", "devpts", "nosuid,noexec,newinstance,ptmxmode=0666,mode=0620" + ",gid=5" * privileges.all_users),
+        ("/dev/shm", "tmpfs", f"{inert},mode=1777,size=65536k"),
+        ("/dev/mqueue", "mqueue", inert),
+    ]
+    # A user namespace may mount sysfs only over a network of its own.
+    if not (confinement.host_network and privileges.rootless):
+        table.append(("/sys", "sysfs", f"{inert},ro"))
+    if confinement.cpus or confinement.memory_mb:  # Runtimes such as Java size themselves by it.
+        table.append(("/sys/fs/cgroup", "cgroup", f"{inert},ro"))
+    return [
+        {"destination": path, "type": kind, "source": kind, "options": flags.split(",")} for path, kind, flags in table
+    ]

@@ -1,0 +1,32 @@
+import hashlib
+import io
+import json
+import tarfile
+
+from harbor_env.sandboxes.backend import host_architecture
+
+
+def tar_of(members):
+    """`members` maps a name to its bytes, or to fields of a TarInfo."""
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        for name, content in members.items():
+            member = tarfile.TarInfo(name)
+            for field, value in (content if isinstance(content, dict) else {"size": len(content)}).items():
+                setattr(member, field, value)
+            archive.addfile(member, None if isinstance(content, dict) else io.BytesIO(content))
+    return buffer.getvalue()
+
+
+def write_image(path, layers, name="tiny:1", digests=None):
+    """A `docker save` archive of the given layers, lowest first."""
+    tars = {f"{index}.tar": tar_of(layer) for index, layer in enumerate(layers)}
+    digests = digests or [f"sha256:{hashlib.sha256(each).hexdigest()}" for each in tars.values()]
+    config = {"os": "linux", "architecture": host_architecture(), "rootfs": {"type": "layers", "diff_ids": digests}}
+    config["history"] = [{"created": "1970-01-01T00:00:00Z"}] * len(layers)
+    config["config"] = {"Env": ["FROM_IMAGE=yes"]}
+    manifest = [{"Config": "config.json", "RepoTags": [name], "Layers": list(tars)}]
+    path.write_bytes(
+        tar_of(tars | {"config.json": json.dumps(config).encode(), "manifest.json": json.dumps(manifest).encode()})
+    )
+    return path
