@@ -20,6 +20,8 @@ class SupervisorHook(BuildHookInterface):
         (SOURCE / "bin").mkdir(exist_ok=True)
         for architecture, cpu in CPUS.items():
             command = [sys.executable, "-m", "ziglang", "cc", "-target", f"{cpu}-linux-none", "-std=gnu11", "-O2", "-s"]
-            command += ["-isystem", headers / f"{cpu}-linux-musl", "-isystem", headers / "generic-musl"]
+            kernel = "x86" if cpu == "x86_64" else cpu
+            for folder in (f"{cpu}-linux-musl", "generic-musl", f"{kernel}-linux-any", "any-linux-any"):
+                command += ["-isystem", headers / folder]
             command += [*WARNINGS, *NO_C_LIBRARY, "-o", SOURCE / "bin" / architecture, *sorted(SOURCE.glob("*.c"))]
             subprocess.run(command, check=True)

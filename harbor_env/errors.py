@@ -8,6 +8,7 @@ Owner = Literal["agent", "verifier", "task", "infrastructure"]
 class TrialError(Exception):
     owner: Owner = "infrastructure"
     reason_code = "harbor_trial_failed"
+    retryable = False
 
 
 class TaskError(TrialError, ValueError):
@@ -31,6 +32,12 @@ class HealthcheckError(TrialError):
 class SandboxError(TrialError):
     """The sandbox, or the engine under it, failed."""
 
+    retryable = True
+
+
+class DiskFullError(SandboxError):
+    pass
+
 
 class ImagePullError(SandboxError):
     pass
@@ -41,11 +48,11 @@ class EnvironmentStartTimeoutError(SandboxError):
 
 
 class AgentInstallError(TrialError):
-    pass
+    retryable = True
 
 
 class AgentSetupTimeoutError(AgentInstallError):
-    pass
+    retryable = False
 
 
 class AgentTimeoutError(TrialError):
@@ -56,6 +63,10 @@ class AgentTimeoutError(TrialError):
 class NonZeroAgentExitCodeError(TrialError):
     owner = "agent"
     reason_code = "harbor_nonzero_exit"
+
+
+class OutOfMemoryError(TrialError):
+    owner = "agent"
 
 
 class TamperingError(TrialError):
@@ -70,6 +81,7 @@ class ApiError(TrialError):
     def __init__(self, message: str, status: int = 502) -> None:
         super().__init__(message)
         self.status = status
+        self.retryable = status in (408, 409, 429) or status >= 500
 
 
 class BadRequestError(ApiError):
@@ -86,6 +98,10 @@ class VerifierError(TrialError):
 
 class VerifierTimeoutError(VerifierError):
     reason_code = "harbor_verifier_timeout_error"
+
+
+class VerifierOutOfMemoryError(VerifierError):
+    pass
 
 
 class RewardFileNotFoundError(VerifierError):

@@ -110,4 +110,6 @@ def run(backend):
 def make_env(sandbox_name):
     from harbor_env import HarborEnv
 
-    return lambda folder, command=None, kind=HarborEnv, **kwargs: kind(command, folder, sandbox=sandbox_name, **kwargs)
+    return lambda folder, command=None, kind=HarborEnv, **kwargs: kind(
+        command, folder, sandbox=sandbox_name, **({"max_retries": 0} | kwargs)
+    )

@@ -66,7 +66,7 @@ async def test_a_changed_base_image_gives_a_new_build(engine, tmp_path):
     context = write_files(tmp_path / "task", {"Dockerfile": f"FROM {name}\nRUN true"})
     for version in "12":
         base = write_files(tmp_path / version, {"Dockerfile": f"FROM {BASE_IMAGE}\nENV VERSION={version}"})
-        engine.images.build(path=str(base), tag=name)
+        engine.images.build(path=str(base), tag=name, rm=True)
         assert (await make_backend("docker", BackendOptions()).build(context)).env["VERSION"] == version
     engine.images.remove(name)
 

@@ -102,7 +102,9 @@ print(*(call[:2] for call in calls if refused(*call)), sep="\\n")
 async def test_no_more_privilege_than_a_default_docker_container(local, engine):
     require(os.uname().machine == "x86_64", "x86-64 system call numbers")
     docker = make_backend("docker", BackendOptions())
-    ours, dockers = [set((await output_of(each, REFUSED_CALLS, online=False)).splitlines()) for each in (local, docker)]
+    ours, dockers = [
+        set((await output_of(each, REFUSED_CALLS, network="off")).splitlines()) for each in (local, docker)
+    ]
     assert "(272, 268435456)" in dockers
     # Today's Docker allows these, and an older engine does not: process_vm_*, pkey_*, name_to_handle_at, a query.
     assert dockers - ours <= {f"({number},)" for number in (310, 311, 329, 330, 331, 303, 135)}

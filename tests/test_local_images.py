@@ -56,7 +56,7 @@ def registry(tmp_path):
 
 
 async def assert_is_the_layered_image(backend, image):
-    sandbox = Sandbox(await backend.launch(SandboxSpec(image, online=False)), image, {}, None)
+    sandbox = Sandbox(await backend.launch(SandboxSpec(image, network="off")), image, {}, None)
     try:
         assert await sandbox.read_file("/kept") == b"2"
         assert await sandbox.files.status("/gone") is None

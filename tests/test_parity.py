@@ -14,11 +14,11 @@ CASES = tomllib.loads((Path(__file__).parent / "parity" / "cases.toml").read_tex
 EXPECTED = json.loads((Path(__file__).parent / "parity" / "expected.json").read_text())
 # Accidents of Harbor's code, which any error without rewards matches.
 UNNAMED_ERRORS = ("RuntimeError", "ValidationError")
-REFUSED = ("compose-sidecar", "separate-verifier")
 GUARDED = {
     "planted-json": [{"reward": 0.0}],
     "planted-in-tests": [{"reward": 0.0}],
     "planted-txt": [None],
+    "planted-by-background-writer": [None],
 }
 
 
@@ -33,10 +33,10 @@ def assert_as_harbor(result, name, rules):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("planted")])
-async def test_honest_case(name, rules, run, tmp_path):
+async def test_honest_case(name, rules, run, sandbox_name, tmp_path):
     result = await run(write_task(tmp_path / name, **CASES[name]), rules=rules)
-    if name in REFUSED:
-        assert result.error.type == "UnsupportedFeatureError"
+    if (name, sandbox_name) == ("compose-sidecar", "local"):
+        assert (result.error.type, "docker-compose.yaml" in result.error.message) == ("UnsupportedFeatureError", True)
         return
     assert_as_harbor(result, name, rules)
     assert result.tampering == []

@@ -21,7 +21,9 @@ async def start(backend):
 
     async def start(image=None, **spec):
         image = image or await backend.pull(BASE_IMAGE)
-        started.append(Sandbox(await backend.launch(SandboxSpec(image, **({"online": False} | spec))), image, {}, None))
+        started.append(
+            Sandbox(await backend.launch(SandboxSpec(image, **({"network": "off"} | spec))), image, {}, None)
+        )
         return started[-1]
 
     yield start

@@ -86,7 +86,7 @@ def test_unknown_keys_are_kept_with_a_warning(task):
 def test_older_sizes_and_network_flag(task):
     config = load_task(task(toml='[environment]\nmemory = "1.5G"\nstorage = "10g"\nallow_internet = false')).config
     assert (config.environment.memory_mb, config.environment.storage_mb) == (1536, 10240)
-    assert config.environment.network == "no-network"
+    assert config.environment.network.mode == "no-network"
     with pytest.raises(TaskError, match="memory and memory_mb disagree"):
         load_task(task(toml='[environment]\nmemory = "1G"\nmemory_mb = 5'))
 

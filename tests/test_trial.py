@@ -62,10 +62,6 @@ async def test_verifier_user_and_a_solution_folder_as_workdir(run, task):
     assert (await run(folder, "touch mine")).reward == 1
 
 
-async def test_solution_can_be_kept_out(run, task):
-    assert (await run(task(check="[ ! -e /oracle ]"), "true", upload_solution=False)).reward == 1
-
-
 async def test_force_build_overrides_docker_image(run, task):
     dockerfile = {"environment/Dockerfile": f"FROM {BASE_IMAGE}\nRUN touch /built"}
     folder = task(toml=f"[environment]\ndocker_image = '{BASE_IMAGE}'", files=dockerfile, check="[ -e /built ]")

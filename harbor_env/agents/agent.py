@@ -18,12 +18,11 @@ class Workspace:
     session: Session | None
     env: Mapping[str, str]
     workdir: str
-    solution_env: Mapping[str, str]
     harborignore: bool
     latest: Command | None = field(default=None, init=False)
 
     async def run(self, command: str, env: Mapping[str, str] | None = None) -> ExecResult:
-        variables = {**self.env, **(env or {})}
+        variables = {**(env or {}), **self.env}
         self.latest = await self.sandbox.spawn(command, user=self.step.agent.user, env=variables, cwd=self.workdir)
         return await self.latest.wait()
 

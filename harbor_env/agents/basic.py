@@ -34,7 +34,7 @@ class Oracle:
         assert solution, "checked before the sandbox starts"
         await files.upload(solution, "/solution", harborignore=workspace.harborignore)
         await files.make_executable("/solution/solve.sh")
-        env = {"DEBIAN_FRONTEND": "noninteractive", **workspace.solution_env}
+        env = {"DEBIAN_FRONTEND": "noninteractive"}
         # The subshell lets bash take over a script that has no #! line.
         await workspace.run(f"(/solution/solve.sh) > {self.log} 2>&1", env)
 

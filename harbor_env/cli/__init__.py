@@ -2,6 +2,7 @@
 
 import click
 
+from harbor_env.cli.check import check
 from harbor_env.cli.machine import clean, doctor, load
 from harbor_env.cli.run import run
 
@@ -12,5 +13,5 @@ def main() -> None:
     """Run Harbor tasks, with the same rewards in training as in evaluation."""
 
 
-for command in (run, doctor, load, clean):
+for command in (run, check, doctor, load, clean):
     main.add_command(command)

@@ -30,7 +30,7 @@ def json_object(_context: click.Context, _parameter: click.Parameter, text: str 
 
 
 @contextlib.contextmanager
-def plain_errors() -> Iterator[None]:
+def plain_errors(status: int = 1) -> Iterator[None]:
     from pydantic import ValidationError
 
     from harbor_env.cli.display import printable
@@ -38,7 +38,7 @@ def plain_errors() -> Iterator[None]:
 
     try:
         yield
-    except ValidationError as error:
-        raise click.ClickException(printable(describe_invalid(error))) from None
     except (TrialError, ValueError, OSError) as error:
-        raise click.ClickException(printable(str(error))) from None
+        message = describe_invalid(error) if isinstance(error, ValidationError) else str(error)
+        click.echo(f"Error: {printable(message)}", err=True)
+        raise SystemExit(status) from None

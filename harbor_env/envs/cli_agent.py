@@ -20,6 +20,8 @@ from harbor_env.sandboxes import Backend, BackendOptions
 from harbor_env.sandboxes.choice import make_backend, require_sandbox_name
 from harbor_env.tasks import Task
 from harbor_env.trial import Trial, TrialResult, TrialSettings
+from harbor_env.trial.retries import with_retries
+from harbor_env.trial.settings import RetryPolicy
 
 
 class CliAgentEnv(PortableEnv):
@@ -43,6 +45,8 @@ class CliAgentEnv(PortableEnv):
         cpu_cores: float | None = None,
         memory_gb: float | None = None,
         disk_size_gb: float | None = None,
+        gpu_count: int | None = None,
+        max_retries: int = 2,
         max_processes: int | None = 8192,
         max_turns: int = -1,
         max_total_completion_tokens: int = -1,
@@ -61,6 +65,8 @@ class CliAgentEnv(PortableEnv):
         self.cpu_cores = cpu_cores
         self.memory_gb = memory_gb
         self.disk_size_gb = disk_size_gb
+        self.gpu_count = gpu_count
+        self.max_retries = max_retries
         self.max_processes = max_processes
         self.max_turns = max_turns
         self.max_total_completion_tokens = max_total_completion_tokens
@@ -97,17 +103,23 @@ class CliAgentEnv(PortableEnv):
         defaults, given = self.sampling_args, sampling_args or {}
         extra_body = {**(defaults.get("extra_body") or {}), **(given.get("extra_body") or {})}
         sampling_args = {**defaults, **given, "extra_body": extra_body}
-        state = await self.init_state(input, as_verifiers_client(client), model, sampling_args)
-        session = self._open_session(state)
-        try:
-            result = await self._run_trial(state, session)
-        finally:
-            for key in ("sandbox", "_trial", "agent_env"):
-                state.pop(key, None)
-            if session:
-                await session.model.close()
-            if isinstance(client, vf.ClientConfig):
-                await state["client"].close()
+        states_tried: list[tuple[vf.State, Session | None]] = []
+
+        async def attempt() -> TrialResult:
+            state = await self.init_state(input, as_verifiers_client(client), model, sampling_args)
+            states_tried[:] = [(state, session := self._open_session(state))]
+            try:
+                return await self._run_trial(state, session)
+            finally:
+                for key in ("sandbox", "_trial", "agent_env"):
+                    state.pop(key, None)
+                if session:
+                    await session.model.close()
+                if isinstance(client, vf.ClientConfig):
+                    await state["client"].close()
+
+        result = await with_retries(attempt, self._settings().retry)
+        state, session = states_tried[0]
         states.add_result(state, result, session)
         try:
             await self.cleanup(state)
@@ -131,7 +143,7 @@ class CliAgentEnv(PortableEnv):
         async with trial:
             await trial.start(await self.get_docker_image(state))
             state.update(_trial=trial, sandbox=trial.sandbox, sandbox_id=trial.sandbox.id)
-            with trial.timed("agent_setup"):
+            with trial.ledger.phase("agent_setup"):
                 await self.post_sandbox_setup(state)
             await trial.act(agent_env)
             states.add_agent_output(state, trial.result)
@@ -170,6 +182,8 @@ class CliAgentEnv(PortableEnv):
             cpus=self.cpu_cores,
             memory_mb=None if self.memory_gb is None else round(self.memory_gb * 1024),
             storage_mb=None if self.disk_size_gb is None else round(self.disk_size_gb * 1024),
+            gpus=self.gpu_count,
+            retry=RetryPolicy(max_retries=self.max_retries),
             max_processes=self.max_processes,
             allow_env=self.allow_env,
             **({"verify": False} | more),

@@ -15,7 +15,7 @@ from harbor_env.scoring.rules import DEFAULT_RULES
 from harbor_env.tasks import Task, load_task, load_tasks
 from harbor_env.tasks.dataset import to_dataset
 from harbor_env.trial import TrialSettings
-from harbor_env.trial.environment import image_reference
+from harbor_env.trial.layout import agent_environment
 from harbor_env.trial.result import outcome_of
 
 
@@ -34,7 +34,7 @@ class HarborEnv(CliAgentEnv):
         guard: bool = True,
         reward_key: str | None = None,
         force_build: bool = False,
-        upload_solution: bool = True,
+        allow_host_access: bool = False,
         **kwargs: Any,
     ) -> None:
         if dataset_path is None:
@@ -47,7 +47,7 @@ class HarborEnv(CliAgentEnv):
         self.guard = guard
         self.reward_key = reward_key
         self.force_build = force_build
-        self.upload_solution = upload_solution
+        self.allow_host_access = allow_host_access
         self._tasks_by_dir: dict[str, Task] = {}
         dataset = self.load_harbor_dataset()
         kwargs.setdefault("eval_dataset", dataset)
@@ -64,7 +64,7 @@ class HarborEnv(CliAgentEnv):
         task, named = self._stored_task(state), state["info"].get("docker_image")
         if named and named != task.config.environment.docker_image:  # The caller has changed the row.
             return str(named)
-        return image_reference(task, self._settings())
+        return agent_environment(task, self._settings()).image_reference()
 
     def summarize(self, outputs: Mapping[str, Any] | Iterable[Mapping[str, Any]]) -> dict[str, Any]:
         """Harbor's numbers for what `evaluate` or `generate` returned, or for a list of states or outputs."""
@@ -90,6 +90,6 @@ class HarborEnv(CliAgentEnv):
             guard=self.guard,
             reward_key=self.reward_key,
             force_build=self.force_build,
-            upload_solution=self.upload_solution,
+            allow_host_access=self.allow_host_access,
             **more,
         )

@@ -16,6 +16,7 @@ from harbor_env.gateway.session import Session
 from harbor_env.sandboxes import Sandbox
 
 MAX_REQUEST_BYTES = 64 << 20
+MAX_BYTES_IN_FLIGHT = 128 << 20
 
 # aiohttp logs a traceback for each malformed request, which an agent can send without end.
 _http_log = logging.getLogger(__name__)
@@ -45,6 +46,7 @@ class _Handler:
         self._session = session
         self._calls: set[asyncio.Task[object]] = set()
         self._closed = False
+        self._bytes_in_flight = 0
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         call = asyncio.current_task()
@@ -72,25 +74,30 @@ class _Handler:
             return web.json_response({"object": "list", "data": [model]})
         if (request.method, request.path) != ("POST", "/v1/chat/completions"):
             raise ApiError(f"There is no {request.method} {request.path}. Use POST /v1/chat/completions.", 404)
-        body = await _read_json(request)
-        completion = await self._session.complete(chat.to_request(body))
+        content = bytearray()
+        try:
+            body = await self._read_json(request, content)
+            completion = await self._session.complete(chat.to_request(body), len(content))
+        finally:
+            self._bytes_in_flight -= len(content)
         if body.get("stream"):
             return web.Response(text="".join(chat.to_events(body, completion)), content_type="text/event-stream")
         return web.json_response(chat.to_answer(body, completion))
 
-
-async def _read_json(request: web.BaseRequest) -> Json:
-    if request.headers.get("Expect", "").lower() == "100-continue":  # curl waits a second for this
-        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-    content = bytearray()
-    async for chunk in request.content.iter_any():
-        content += chunk
-        if len(content) > MAX_REQUEST_BYTES:
-            raise BadRequestError(f"The request is larger than the limit of {MAX_REQUEST_BYTES >> 20} MiB.", 413)
-    try:
-        body = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise BadRequestError(f"The request is not JSON: {error}", 400) from None
-    if not isinstance(body, dict):
-        raise BadRequestError("The request must be a JSON object.", 400)
-    return body
+    async def _read_json(self, request: web.BaseRequest, content: bytearray) -> Json:
+        if request.headers.get("Expect", "").lower() == "100-continue":  # curl waits a second for this
+            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        async for chunk in request.content.iter_any():
+            content += chunk
+            self._bytes_in_flight += len(chunk)
+            if len(content) > MAX_REQUEST_BYTES:
+                raise BadRequestError(f"The request is larger than the limit of {MAX_REQUEST_BYTES >> 20} MiB.", 413)
+            if self._bytes_in_flight > MAX_BYTES_IN_FLIGHT:
+                raise BadRequestError(f"More than {MAX_BYTES_IN_FLIGHT >> 20} MiB of requests are under way.", 429)
+        try:
+            body = json.loads(content)
+        except (ValueError, RecursionError) as error:
+            raise BadRequestError(f"The request is not JSON: {error}", 400) from None
+        if not isinstance(body, dict):
+            raise BadRequestError("The request must be a JSON object.", 400)
+        return body

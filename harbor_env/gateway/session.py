@@ -9,6 +9,8 @@ from typing import Literal
 from harbor_env.errors import ApiError, BadRequestError, ContextWindowExceededError
 from harbor_env.gateway.model import Json, Model
 
+MAX_RECORDED_BYTES = 1 << 30
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -40,8 +42,9 @@ class Session:
         self._on_turn = on_turn
         self._calls_under_way = 0
         self._completion_tokens = 0
+        self._recorded_bytes = 0
 
-    async def complete(self, request: Json) -> Json:
+    async def complete(self, request: Json, size: int = 0) -> Json:
         if limit := self._spent_limit():
             self._end(limit)
             raise BadRequestError(f"This rollout may make no more calls: {limit}.", 400)
@@ -65,6 +68,7 @@ class Session:
             self._calls_under_way -= 1
         self.failure = None
         self.turns.append(turn)
+        self._recorded_bytes += size
         self._completion_tokens += turn.tokens("completion_tokens")
         return turn.completion
 
@@ -74,7 +78,7 @@ class Session:
             return "max_turns_reached"
         if tokens is not None and self._completion_tokens >= tokens:
             return "max_total_completion_tokens_reached"
-        return self.limit
+        return "trajectory_too_large" if self._recorded_bytes > MAX_RECORDED_BYTES else self.limit
 
     def _end(self, limit: str) -> None:
         self.limit = self.limit or limit

@@ -123,7 +123,7 @@ def _step(step: StepResult) -> Json:
     return {
         "step_name": step.name,
         "verifier_result": {"rewards": step.rewards} if step.graded else None,
-        "exception_info": _exception(step.faults[0] if step.faults else None),
+        "exception_info": _exception(step.exception),
         "agent_execution": _span(step.timings.get("agent_execution")),
         "verifier": _span(step.timings.get("verifier")),
     }

@@ -3,10 +3,13 @@
 import asyncio
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from harbor_env.errors import TaskError
 from harbor_env.gateway import Json, Limits, OpenAIModel, Session
 from harbor_env.jobs.config import JobConfig, ModelConfig
 from harbor_env.jobs.documents import FinishedTrial, job_document, trial_document
@@ -18,6 +21,7 @@ from harbor_env.sandboxes.build_context import context_digest
 from harbor_env.sandboxes.choice import make_backend
 from harbor_env.trial import Trial, TrialResult
 from harbor_env.trial.result import now
+from harbor_env.trial.retries import with_retries
 
 if TYPE_CHECKING:
     from openai import AsyncOpenAI
@@ -62,15 +66,25 @@ class Job:
             on_trial(self.finished[-1])
 
     async def _run_trial(self, planned: PlannedTrial) -> FinishedTrial:
-        folder, session = self.config.directory / planned.name, None
-        async with contextlib.AsyncExitStack() as cleanup:
-            if planned.model:
-                model = OpenAIModel(self._clients[planned.model.name], planned.model.name, planned.model.sampling_args)
-                cleanup.push_async_callback(model.close)
-                session = Session(model, Limits(self.config.max_turns))
-            result = await Trial(planned.task, planned.agent, self.backend, self.config.settings, session, folder).run()
-        assert planned.task.directory
-        checksum = await asyncio.to_thread(context_digest, planned.task.directory)
+        folder, settings = self.config.directory / planned.name, self.config.settings
+        session: Session | None = None
+
+        async def attempt() -> TrialResult:
+            nonlocal session
+            shutil.rmtree(folder, ignore_errors=True)
+            async with contextlib.AsyncExitStack() as cleanup:
+                if planned.model:
+                    model = OpenAIModel(
+                        self._clients[planned.model.name], planned.model.name, planned.model.sampling_args
+                    )
+                    cleanup.push_async_callback(model.close)
+                    session = Session(model, Limits(self.config.max_turns))
+                return await Trial(planned.task, planned.agent, self.backend, settings, session, folder).run()
+
+        result = await with_retries(attempt, settings.retry)
+        checksum = ""
+        with contextlib.suppress(TaskError):
+            checksum = await asyncio.to_thread(context_digest, planned.task.directory or Path())
         document = trial_document(self.config, planned, result, session.turns if session else (), checksum)
         write_json(folder / "config.json", document["config"])
         write_json(folder / "result.json", document)

@@ -4,11 +4,16 @@ import platform
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import IO, TYPE_CHECKING, Any, Literal, Protocol, Self
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes.link import Link
 
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.compose.project import Project
+
+# The command that Harbor gives a container, and so the arguments that an ENTRYPOINT expects.
+KEEP_ALIVE = ("sh", "-c", "sleep infinity")
 SUPERVISOR = "/.supervisor"  # removed as soon as it runs
 STAND_IN = "stand-in made of the host's system folders"
 DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
@@ -31,6 +36,7 @@ class Image:
     workdir: str
     entrypoint: tuple[str, ...]
     healthcheck: Mapping[str, Any]
+    command: tuple[str, ...] = KEEP_ALIVE
 
     @property
     def is_stand_in(self) -> bool:
@@ -53,13 +59,36 @@ class Image:
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """How a Compose file has a folder built."""
+
+    dockerfile: str = "Dockerfile"
+    arguments: tuple[tuple[str, str], ...] = ()
+    target: str | None = None
+
+
+class Sidecars(Protocol):
+    async def exec(self, service: str, command: str, user: str | int | None, timeout: float) -> str | None:
+        """Returns what went wrong, if anything did."""
+
+    async def archive(self, service: str, path: str, target: IO[bytes], limit: int) -> bool:
+        """Write a tar of `path`. False if there is no such path."""
+
+
+@dataclass(frozen=True)
 class SandboxSpec:
     image: Image
-    online: bool = True
+    network: Literal["on", "off", "relayed"] = "on"  # relayed: none of its own, but fit for a Relay
     cpus: float | None = None
     memory_mb: int | None = None
     storage_mb: int | None = None
     max_processes: int | None = None
+    gpus: int | None = None
+    project: "Project | None" = None
+
+    def hosts(self, options: BackendOptions) -> Mapping[str, str]:
+        """For /etc/hosts. A relay must be asked for each name, and applies these itself."""
+        return {} if self.network == "relayed" else options.extra_hosts
 
 
 @dataclass(frozen=True)
@@ -70,16 +99,18 @@ class Machine:
     link: Link
     destroy: Callable[[], Awaitable[None]]
     unenforced: tuple[str, ...] = ()  # limits that were asked for and do not apply
+    sidecars: Sidecars | None = None
     all_users: bool = True  # False where nobody but root can exist
 
 
 class Backend(Protocol):
     name: str
+    options: BackendOptions
 
     async def pull(self, reference: str) -> Image:
         """The image of this name, fetched if it is not here yet."""
 
-    async def build(self, context: Path) -> Image:
+    async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
         """The image of the Dockerfile in `context`, built once for each content."""
 
     async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:

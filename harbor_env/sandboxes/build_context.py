@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from harbor_env.tasks.files import require_inside, walk
-from harbor_env.tasks.text_files import read_text
+from harbor_env.tasks.files import walk
+from harbor_env.tasks.text_files import read_text, require_inside
 
 _HEREDOC = re.compile(r"""(?<=\s)<<-?(["']?)([A-Za-z_]\w*)\1[^\n]*\n(?:.*?\n)??\t*\2$""", re.DOTALL | re.MULTILINE)
 _FROM = re.compile(r"^\s*FROM\s+(?:--\S+\s+)*(\S+)(?:\s+AS\s+(\S+))?\s*$", re.IGNORECASE | re.MULTILINE)
@@ -25,9 +25,9 @@ class Dockerfile:
     needs_buildkit: bool
 
     @classmethod
-    def read(cls, context: Path) -> Self:
-        require_inside(context / "Dockerfile", context)
-        text, heredocs = _HEREDOC.subn("", read_text(context / "Dockerfile"))
+    def read(cls, context: Path, name: str = "Dockerfile") -> Self:
+        require_inside(context / name, context)
+        text, heredocs = _HEREDOC.subn("", read_text(context / name))
         text = re.sub(r"\\[ \t]*\n", " ", re.sub(r"(?m)^\s*#.*\n", "", text))
         stages = _FROM.findall(text)
         not_images = {"scratch", *(alias.lower() for _, alias in stages)}

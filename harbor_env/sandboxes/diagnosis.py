@@ -5,10 +5,11 @@ from collections.abc import AsyncIterator
 from typing import NamedTuple
 
 from harbor_env.errors import SandboxError
+from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions, SandboxSpec
 from harbor_env.sandboxes.docker.engine import Engine
 from harbor_env.sandboxes.lifetime import cache_dir
-from harbor_env.sandboxes.local import LocalBackend, programs
+from harbor_env.sandboxes.local import LocalBackend
 from harbor_env.sandboxes.local.probe import LIMITS
 
 _CGROUP_REMEDY = (
@@ -68,7 +69,7 @@ async def _local() -> AsyncIterator[Finding]:
 
 async def _try_launch(subject: str, backend: LocalBackend, *, online: bool, remedy: str) -> Finding:
     try:
-        await (await backend.launch(SandboxSpec(await backend.pull(""), online=online))).destroy()
+        await (await backend.launch(SandboxSpec(await backend.pull(""), network="on" if online else "off"))).destroy()
     except (SandboxError, OSError) as error:
         return Finding(subject, False, f"{error} {remedy}".strip())
     return Finding(subject, True, "")

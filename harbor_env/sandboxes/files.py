@@ -76,6 +76,9 @@ class Files:
     async def chmod(self, path: str, mode: int) -> None:
         await self._link.ask(Request.CHMOD, path, mode)
 
+    async def free_space(self, path: str) -> int:
+        return int(await self._link.ask(Request.SPACE, path))
+
     async def make_executable(self, path: str) -> None:
         entry = await self.status(path)
         await self.chmod(path, stat.S_IMODE(entry.mode) | 0o111 if entry and entry.is_file else 0o755)

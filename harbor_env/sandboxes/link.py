@@ -9,8 +9,10 @@ from enum import IntEnum
 
 from harbor_env.errors import SandboxError
 
-Request = IntEnum("Request", "SPAWN SIGNAL LISTEN SEND CLOSE PAUSE RESUME WRITE READ MKDIR LINK REMOVE LIST CHMOD")
-Event = IntEnum("Event", "DONE FAILED STDOUT STDERR EXITED ACCEPTED RECEIVED CLOSED", start=64)
+Request = IntEnum(
+    "Request", "SPAWN SIGNAL LISTEN SEND CLOSE PAUSE RESUME WRITE READ MKDIR LINK REMOVE LIST CHMOD SPACE TUNNEL"
+)
+Event = IntEnum("Event", "DONE FAILED STDOUT STDERR EXITED ACCEPTED RECEIVED CLOSED SENT", start=64)
 # Called with an event and its payload, and with None if the sandbox is lost.
 Subscriber = Callable[[int | None, bytes], None]
 

@@ -43,8 +43,10 @@ class Processes:
 
     async def running(self) -> list[Process]:
         """Every live process but the supervisor."""
-        pids = [int(name) for name in await self._files.tree("/proc", 1) if name.isdecimal() and name != "1"]
-        return [process for process in await asyncio.gather(*map(self._describe, pids)) if process]
+        return [process for process in await asyncio.gather(*map(self._describe, await self.ids())) if process]
+
+    async def ids(self) -> set[int]:
+        return {int(name) for name in await self._files.tree("/proc", 1) if name.isdecimal()} - {1}
 
     async def command_line(self, pid: int) -> list[str]:
         return (await self._read(f"/proc/{pid}/cmdline")).split("\0")[:-1]

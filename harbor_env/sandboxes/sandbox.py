@@ -1,14 +1,17 @@
 """A running sandbox, the same on every backend."""
 
 import asyncio
+import contextlib
 import dataclasses
 import posixpath
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from harbor_env.errors import SandboxError, TaskError
-from harbor_env.sandboxes.backend import Image, Machine
+from harbor_env.sandboxes.backend import KEEP_ALIVE, Image, Machine
 from harbor_env.sandboxes.commands import Command, ExecResult
 from harbor_env.sandboxes.download import Download
 from harbor_env.sandboxes.files import Files
@@ -17,8 +20,9 @@ from harbor_env.sandboxes.processes import Processes
 from harbor_env.sandboxes.sockets import Listener
 from harbor_env.sandboxes.users import look_up_user
 
-# The command that Harbor gives a container, and so the arguments that an ENTRYPOINT expects.
-_KEEP_ALIVE = ["sh", "-c", "sleep infinity"]
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.relay import Relay
+
 # Harbor does not wait for an ENTRYPOINT, but its own start-up gives one about this long.
 _ENTRYPOINT_HEAD_START_SEC = 3.0
 
@@ -35,7 +39,8 @@ class Sandbox:
         self.processes = Processes(machine.link, self.files)
         self._env = env
         self._image_env: dict[str, str] | None = None
-        self._stopped = False
+        self.relay: Relay | None = None
+        self.stopped = False
 
     async def exec(
         self,
@@ -105,13 +110,15 @@ class Sandbox:
 
     async def run_entrypoint(self, *, task_env: bool) -> None:
         """Start the image's ENTRYPOINT, and wait until it has handed over to its command."""
-        if not self.image.entrypoint:
+        if not self.image.entrypoint and self.image.command == KEEP_ALIVE:
             return
-        entrypoint = await self.spawn([*self.image.entrypoint, *_KEEP_ALIVE], cwd=self.image.workdir, task_env=task_env)
+        entrypoint = await self.spawn(
+            [*self.image.entrypoint, *self.image.command], cwd=self.image.workdir, task_env=task_env
+        )
         deadline = time.monotonic() + _ENTRYPOINT_HEAD_START_SEC
         while entrypoint.exit_code is None and time.monotonic() < deadline:
             for process in await self.processes.running():
-                if await self.processes.command_line(process.pid) in (_KEEP_ALIVE, ["sleep", "infinity"]):
+                if await self.processes.command_line(process.pid) in (list(self.image.command), ["sleep", "infinity"]):
                     return
             await asyncio.sleep(0.01)
         if entrypoint.exit_code is not None:
@@ -121,9 +128,23 @@ class Sandbox:
             )
 
     async def stop(self) -> None:
-        if not self._stopped:
-            self._stopped = True
-            await uninterrupted(self.machine.destroy())
+        if not self.stopped:
+            self.stopped = True
+            await uninterrupted(self._tear_down())
+
+    async def _tear_down(self) -> None:
+        try:
+            await self.machine.destroy()
+        finally:
+            if self.relay:
+                await self.relay.close()
+
+    async def out_of_memory_kills(self) -> int:
+        for path in ("/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control"):
+            with contextlib.suppress(OSError):
+                if count := re.search(rb"^oom_kill (\d+)", await self.files.read(path), re.MULTILINE):
+                    return int(count[1])
+        return 0
 
     async def _base_env(self) -> dict[str, str]:
         if self._image_env is None:

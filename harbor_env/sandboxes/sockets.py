@@ -8,6 +8,7 @@ from typing import Any
 from harbor_env.sandboxes.link import Event, Link, Request
 
 _FRAME_BYTES = 1 << 20
+_MOST_UNSENT = 1 << 19  # It waits in the supervisor, at the cost of the task's memory.
 
 
 class Listener:
@@ -32,20 +33,24 @@ class Listener:
 
     def _accept(self, event: int | None, payload: bytes) -> None:
         if event == Event.ACCEPTED:
-            Connection(self._link, int(payload), self._make_protocol(), self._connections)
+            id, peer_port = divmod(int(payload), 1 << 16)
+            Connection(self._link, id, peer_port, self._make_protocol(), self._connections)
 
     def _turn_away(self, event: int | None, payload: bytes) -> None:
         if event == Event.ACCEPTED:
-            self._link.post(Request.CLOSE, int(payload))
+            self._link.post(Request.CLOSE, int(payload) >> 16)
 
 
 class Connection(asyncio.Transport):
-    def __init__(self, link: Link, id: int, protocol: asyncio.Protocol, siblings: set["Connection"]) -> None:
-        super().__init__()
+    def __init__(
+        self, link: Link, id: int, peer_port: int, protocol: asyncio.Protocol, siblings: set["Connection"]
+    ) -> None:
+        super().__init__({"peer_port": peer_port})
         self._link = link
         self._id = id
         self._protocol = protocol
         self._siblings = siblings
+        self._unsent = 0
         self._loop = asyncio.get_running_loop()
         siblings.add(self)
         link.subscribers[id] = self._on_event
@@ -55,6 +60,10 @@ class Connection(asyncio.Transport):
         if not self.is_closing():
             for start in range(0, len(data), _FRAME_BYTES):
                 self._link.post(Request.SEND, self._id, bytes(data[start : start + _FRAME_BYTES]))
+            self._count_unsent(len(data))
+
+    def write_eof(self) -> None:
+        self.close()
 
     def pause_reading(self) -> None:
         self._link.post(Request.PAUSE, self._id)
@@ -63,7 +72,7 @@ class Connection(asyncio.Transport):
         self._link.post(Request.RESUME, self._id)
 
     def get_write_buffer_size(self) -> int:
-        return 0
+        return self._unsent
 
     def is_closing(self) -> bool:
         return self not in self._siblings
@@ -79,7 +88,15 @@ class Connection(asyncio.Transport):
         self.close()
 
     def _on_event(self, event: int | None, payload: bytes) -> None:
-        if event == Event.RECEIVED:
+        if event == Event.SENT:
+            self._count_unsent(-int(payload))
+        elif event == Event.RECEIVED and payload:
             self._protocol.data_received(payload)
-        else:
+        elif event != Event.RECEIVED or not self._protocol.eof_received():
             self.close()
+
+    def _count_unsent(self, change: int) -> None:
+        was_full = self._unsent > _MOST_UNSENT
+        self._unsent += change
+        if was_full != (self._unsent > _MOST_UNSENT):
+            (self._protocol.resume_writing if was_full else self._protocol.pause_writing)()

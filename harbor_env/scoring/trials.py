@@ -22,7 +22,8 @@ class Outcome(NamedTuple):
         return sorted({*errors, *self.step_exceptions}) if rules.step_errors_count else errors
 
     def counts_under(self, rules: Rules) -> bool:
-        if rules.missing_reward_counts_as_zero:
+        # Leaving a cheat out would raise the score.
+        if rules.missing_reward_counts_as_zero or "TamperingError" in (self.exception, *self.step_exceptions):
             return True
         return bool(self.rewards) and rules.voiding_errors.isdisjoint(self.errors_under(rules))
 

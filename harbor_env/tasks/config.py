@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-NetworkMode = Literal["public", "no-network", "allowlist"]
+from harbor_env.tasks.network import NetworkMode, NetworkPolicy, normalized_host
+
 Seconds = Annotated[float, Field(ge=0)]
 User = str | int | None
 
@@ -53,13 +54,16 @@ class Section(BaseModel):
 
 class NetworkSection(Section):
     network_mode: NetworkMode | None = None
-    allowed_hosts: tuple[str, ...] | None = None
+    allowed_hosts: tuple[Annotated[str, AfterValidator(normalized_host)], ...] | None = None
 
     @model_validator(mode="after")
     def _hosts_go_with_allowlist(self) -> Self:
         if self.allowed_hosts and self.network_mode != "allowlist":
             raise ValueError('allowed_hosts needs network_mode = "allowlist"')
         return self
+
+    def network_or(self, default: NetworkPolicy) -> NetworkPolicy:
+        return NetworkPolicy(self.network_mode, self.allowed_hosts or ()) if self.network_mode else default
 
 
 class Healthcheck(Section):
@@ -121,8 +125,8 @@ class EnvironmentConfig(NetworkSection):
         return fields
 
     @property
-    def network(self) -> NetworkMode:
-        return self.network_mode or ("no-network" if self.allow_internet is False else "public")
+    def network(self) -> NetworkPolicy:
+        return self.network_or(NetworkPolicy("no-network" if self.allow_internet is False else "public"))
 
 
 class AgentConfig(NetworkSection):
@@ -150,6 +154,10 @@ class VerifierConfig(NetworkSection):
         if self.environment_mode == "shared" and self.environment:
             raise ValueError('environment_mode = "shared" rules out an environment of its own')
         return self
+
+    @property
+    def is_separate(self) -> bool:
+        return self.environment_mode == "separate" or (self.environment_mode is None and self.environment is not None)
 
 
 class SolutionConfig(Section):

@@ -8,20 +8,23 @@ from pathlib import Path, PurePosixPath
 from pathspec import GitIgnoreSpec
 
 from harbor_env.errors import TaskError
-from harbor_env.tasks.text_files import read_text
+from harbor_env.tasks.text_files import read_text, require_inside
 
+MAX_FOLDER_BYTES, MAX_FOLDER_ENTRIES = 64 << 30, 1_000_000
 _IGNORE_FILE = ".harborignore"
 _Ignores = tuple[tuple[PurePosixPath, GitIgnoreSpec], ...]
 
 
-def require_inside(path: Path, task_dir: Path) -> None:
-    if not path.resolve().is_relative_to(task_dir.resolve()):
-        raise TaskError(f"{path} is a link that leads out of the task's folder.")
-
-
 def walk(folder: Path, *, harborignore: bool = False) -> Iterator[tuple[PurePosixPath, os.stat_result]]:
     """Every folder, file and link below `folder`, parents first. Links are not followed."""
-    return _walk(folder, PurePosixPath(), () if harborignore else None)
+    size = 0
+    for count, (path, status) in enumerate(_walk(folder, PurePosixPath(), () if harborignore else None)):
+        size += status.st_size
+        if size > MAX_FOLDER_BYTES or count >= MAX_FOLDER_ENTRIES:
+            raise TaskError(
+                f"{folder} is beyond the limit of {MAX_FOLDER_BYTES >> 30} GiB or {MAX_FOLDER_ENTRIES:,} files."
+            )
+        yield path, status
 
 
 def _walk(root: Path, below: PurePosixPath, ignores: _Ignores | None) -> Iterator[tuple[PurePosixPath, os.stat_result]]:

@@ -3,14 +3,15 @@
 import re
 from itertools import dropwhile
 from pathlib import Path
+from typing import Any
 
 import tomli
 from pydantic import ValidationError
 
 from harbor_env.errors import TaskError
-from harbor_env.tasks.config import StepConfig, TaskConfig
+from harbor_env.tasks.config import NetworkSection, StepConfig, TaskConfig
 from harbor_env.tasks.task import Step, Task
-from harbor_env.tasks.text_files import read_text
+from harbor_env.tasks.text_files import read_text, require_inside
 
 _CANARY_COMMENT = re.compile(r"#.*canary.*|<!--.*canary.*-->", re.IGNORECASE)
 
@@ -18,7 +19,7 @@ _CANARY_COMMENT = re.compile(r"#.*canary.*|<!--.*canary.*-->", re.IGNORECASE)
 def read_harbor_task(directory: Path) -> Task:
     path = directory / "task.toml"
     try:
-        raw_config = tomli.loads(read_text(path))
+        raw_config = tomli.loads(read_text(path, inside=directory))
         config = TaskConfig.model_validate(raw_config)
     except (tomli.TOMLDecodeError, RecursionError) as error:
         raise TaskError(f"{path}: {error}.") from None
@@ -41,7 +42,7 @@ def describe_invalid(error: ValidationError) -> str:
 
 def _read_only_step(directory: Path, config: TaskConfig) -> Step:
     return Step(
-        instruction=strip_canary(read_text(directory / "instruction.md")),
+        instruction=strip_canary(read_text(directory / "instruction.md", inside=directory)),
         agent=config.agent,
         verifier=config.verifier,
         tests=(directory / "tests",),
@@ -52,14 +53,16 @@ def _read_only_step(directory: Path, config: TaskConfig) -> Step:
 
 def _read_step(directory: Path, config: TaskConfig, step: StepConfig) -> Step:
     folder = directory / "steps" / step.name
-    verifier = {key: value for key, value in step.verifier if value is not None}
-    # As in Harbor, a step's verifier timeout defaults to 600 s and not to the task's.
+    require_inside(folder, directory)
+    verifier = _own_settings(step.verifier)  # As in Harbor, its timeout defaults to 600 s and not to the task's.
     verifier["env"] = config.verifier.env | step.verifier.env
     verifier["collect"] = config.verifier.collect + step.verifier.collect
+    if step.verifier.is_separate:
+        verifier["environment_mode"] = "separate"
     return Step(
         name=step.name,
-        instruction=strip_canary(read_text(folder / "instruction.md")),
-        agent=config.agent.model_copy(update={key: value for key, value in step.agent if value is not None}),
+        instruction=strip_canary(read_text(folder / "instruction.md", inside=directory)),
+        agent=config.agent.model_copy(update=_own_settings(step.agent)),
         verifier=config.verifier.model_copy(update=verifier),
         tests=(directory / "tests", folder / "tests"),
         solution=(folder if (folder / "solution").exists() else directory) / "solution",
@@ -68,3 +71,8 @@ def _read_step(directory: Path, config: TaskConfig, step: StepConfig) -> Step:
         min_reward=step.min_reward,
         artifacts=config.artifacts + step.artifacts,
     )
+
+
+def _own_settings(section: NetworkSection) -> dict[str, Any]:
+    own = {key: value for key, value in section if value is not None}
+    return own | ({"allowed_hosts": section.allowed_hosts} if section.network_mode else {})

@@ -47,9 +47,6 @@ class Task:
     def environment_dir(self) -> Path | None:
         return self.directory / "environment" if self.directory else None
 
-    def environment_has(self, file_name: str) -> bool:
-        return self.environment_dir is not None and (self.environment_dir / file_name).exists()
-
     def config_for_agent(self) -> dict[str, Any]:
         """The configuration without what could give the answer away, which unknown keys might too."""
         shown = ("version", "schema_version", "environment", "agent")

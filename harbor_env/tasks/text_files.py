@@ -18,8 +18,15 @@ _MARKED_ENCODINGS = {
 }
 
 
-def read_text(path: Path) -> str:
+def require_inside(path: Path, task_dir: Path) -> None:
+    if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(task_dir)):
+        raise TaskError(f"{path} is a link that leads out of the task's folder.")
+
+
+def read_text(path: Path, inside: Path | None = None) -> str:
     """The file's text, with "\\n" line endings. An encoding that the file does not mark is never guessed."""
+    if inside and path.is_symlink():
+        require_inside(path, inside)
     content = _read_bytes(path)
     encoding = next((name for mark, name in _MARKED_ENCODINGS.items() if content.startswith(mark)), "utf-8-sig")
     try:

@@ -1,98 +1,133 @@
-"""Bringing a task's environment up, to the point where an agent can start."""
+"""One environment of a task, the agent's or a separate verifier's: from its image to a running sandbox."""
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
-
-import tomli_w
+from collections.abc import AsyncIterator, Collection
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from harbor_env.errors import EnvironmentStartTimeoutError, TaskError
 from harbor_env.sandboxes import Backend, Image, Sandbox, SandboxSpec
 from harbor_env.sandboxes.files import in_batches
 from harbor_env.sandboxes.local import stand_in
-from harbor_env.tasks import Step, Task
+from harbor_env.tasks.config import EnvironmentConfig
+from harbor_env.tasks.network import NetworkPolicy
 from harbor_env.tasks.variables import resolve_variables
-from harbor_env.trial.health import wait_for_image_health, wait_until_healthy
+from harbor_env.trial.health import wait_for_image_health
+from harbor_env.trial.places import LOG_FOLDERS
 from harbor_env.trial.settings import TrialSettings
 
-TASK_DIR = "/task"
-INSTRUCTION_PATH = f"{TASK_DIR}/instruction.md"
-LOG_FOLDERS = ("/logs/agent", "/logs/verifier", "/logs/artifacts")
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.compose.project import Project
+
+COMPOSE_FILE = "docker-compose.yaml"
 
 
-def image_reference(task: Task, settings: TrialSettings) -> str | None:
-    """The ready-made image that the task runs in, or None where its Dockerfile is to be built."""
-    named = task.config.environment.docker_image
-    if task.environment_has("Dockerfile") and (settings.force_build or not named):
-        return None
-    if named or settings.default_image:
-        return named or settings.default_image
-    raise TaskError(f"{task.name} has neither environment/Dockerfile nor environment.docker_image.")
+class Environment:
+    def __init__(
+        self, config: EnvironmentConfig, folder: Path | None, phases: Collection[NetworkPolicy], settings: TrialSettings
+    ) -> None:
+        self.config = config
+        self.folder = folder
+        self.policies = {config.network, *phases}
+        self._settings = settings
+        self._project: Project | None = None
 
+    def has(self, file_name: str) -> bool:
+        return self.folder is not None and (self.folder / file_name).exists()
 
-async def get_image(backend: Backend, task: Task, settings: TrialSettings, reference: str | None) -> Image:
-    async with _start_timeout(task, settings, "The image was not ready"):
-        if not reference:
-            assert task.environment_dir
-            return await backend.build(task.environment_dir)
-        image = await backend.pull(reference)
-    if image.is_stand_in and task.directory and stand_in.shows(task.directory):
-        raise TaskError(f"The stand-in image would show {task.directory} to the agent. Move the task elsewhere.")
-    return image
+    @property
+    def needs_relay(self) -> bool:
+        return {policy.mode for policy in self.policies} not in ({"public"}, {"no-network"})
 
+    def image_reference(self) -> str | None:
+        """The ready-made image to run in, or None where the folder's files say how to get one."""
+        named = self.config.docker_image
+        if self.has("Dockerfile") and (self._settings.force_build or not named):
+            return None
+        if named or self.has(COMPOSE_FILE):
+            return named
+        if self._settings.default_image:
+            return self._settings.default_image
+        raise TaskError(f"{self.folder} has no Dockerfile, and task.toml names no docker_image.")
 
-async def launch(backend: Backend, task: Task, settings: TrialSettings, image: Image) -> Sandbox:
-    config = task.config.environment
-    env = resolve_variables(config.env, settings.allow_env)
-    spec = SandboxSpec(
-        image,
-        online=config.network != "no-network",
-        cpus=settings.cpus or config.cpus,
-        memory_mb=settings.memory_mb or config.memory_mb,
-        storage_mb=settings.storage_mb or config.storage_mb,
-        max_processes=settings.max_processes,
-    )
-    async with _start_timeout(task, settings, "The sandbox did not start"):
-        return Sandbox(await backend.launch(spec), image, env, config.workdir)
+    async def get_image(self, backend: Backend, reference: str | None) -> Image:
+        async with self._in_time("The image was not ready"):
+            if self.has(COMPOSE_FILE):
+                self._project = await self.read_project(reference)
+                source = self._project.source("main")
+                if reference or isinstance(source, str):
+                    return await backend.pull(self._project.model["services"]["main"]["image"])
+                return await backend.build(*source)
+            if not reference:
+                assert self.folder
+                return await backend.build(self.folder)
+            image = await backend.pull(reference)
+        if image.is_stand_in and self.folder and stand_in.shows(self.folder):
+            raise TaskError(
+                f"The stand-in image would show {self.folder.parent} to the agent. Move the task elsewhere."
+            )
+        return image
 
+    async def launch(self, backend: Backend, image: Image) -> Sandbox:
+        config, settings = self.config, self._settings
+        offline = backend.options.network == "none" or {policy.mode for policy in self.policies} == {"no-network"}
+        spec = SandboxSpec(
+            self._project.as_main_runs(image) if self._project else image,
+            network="off" if offline else "relayed" if self.needs_relay else "on",
+            cpus=settings.cpus or config.cpus,
+            memory_mb=settings.memory_mb or config.memory_mb,
+            storage_mb=settings.storage_mb or config.storage_mb,
+            max_processes=settings.max_processes,
+            gpus=config.gpus if settings.gpus is None else settings.gpus,
+            project=self._project,
+        )
+        env = resolve_variables(config.env, settings.allow_env)
+        async with self._in_time("The sandbox did not start"):
+            sandbox = Sandbox(await backend.launch(spec), spec.image, env, config.workdir)
+        if spec.network == "relayed":
+            from harbor_env.sandboxes.relay import Relay
 
-async def prepare(sandbox: Sandbox, task: Task, settings: TrialSettings) -> None:
-    files = sandbox.files
-    # Harbor mounts empty folders over whatever the image has there.
-    await in_batches(files.reset_folder(folder, 0o777) for folder in LOG_FOLDERS)
-    folders = (sandbox.workdir, sandbox.absolute(settings.agent_workdir or "."), TASK_DIR)
-    await in_batches(map(files.make_folder, folders))
-    await sandbox.run_entrypoint(task_env=settings.rules.entrypoint_sees_task_env)
-    await wait_for_image_health(sandbox)
-    if task.environment_dir and task.environment_dir.is_dir() and not task.environment_has("Dockerfile"):
-        await files.upload(task.environment_dir, sandbox.workdir)
-    if task.config.environment.healthcheck:
-        await wait_until_healthy(sandbox, task.config.environment.healthcheck)
-    await files.write(f"{TASK_DIR}/task.toml", tomli_w.dumps(task.config_for_agent()).encode())
-    await show_instruction(sandbox, task.steps[0])
+            sandbox.relay = Relay(sandbox.machine.link, backend.options, config.network)
+        return sandbox
 
+    async def prepare(self, sandbox: Sandbox) -> None:
+        """Do what Harbor's `compose up` and the copying after it do."""
+        files = sandbox.files
+        if sandbox.relay:
+            await sandbox.relay.open()
+        # Harbor mounts empty folders over whatever the image has there.
+        await in_batches(
+            [*(files.reset_folder(each, 0o777) for each in LOG_FOLDERS), files.make_folder(sandbox.workdir)]
+        )
+        await sandbox.run_entrypoint(task_env=self._settings.rules.entrypoint_sees_task_env)
+        await wait_for_image_health(sandbox)
+        if self.folder and self.folder.is_dir() and not (self.has("Dockerfile") or self.has(COMPOSE_FILE)):
+            await files.upload(self.folder, sandbox.workdir)
 
-async def show_instruction(sandbox: Sandbox, step: Step) -> None:
-    await sandbox.files.ensure_real_folder(TASK_DIR)
-    await sandbox.files.write(INSTRUCTION_PATH, step.instruction.encode())
+    async def read_project(self, reference: str | None) -> "Project":
+        from harbor_env.sandboxes.compose.project import Project
 
+        assert self.folder
+        config, settings = self.config, self._settings
+        main = {"image": reference} if reference else {"build": {"context": "."}} if self.has("Dockerfile") else {}
+        harbors = {
+            "CONTEXT_DIR": self.folder,
+            "MAIN_IMAGE_NAME": "harbor-env-main",
+            "PREBUILT_IMAGE_NAME": reference,
+            "CPUS": (cpus := settings.cpus or config.cpus) and f"{cpus:g}",
+            "MEMORY": (megabytes := settings.memory_mb or config.memory_mb) and f"{megabytes}M",
+        }
+        given = resolve_variables(config.env, settings.allow_env) | {k: str(v) for k, v in harbors.items() if v}
+        return await Project.read(
+            self.folder / COMPOSE_FILE, main, given, settings.allow_env, settings.allow_host_access
+        )
 
-async def prepare_step(sandbox: Sandbox, step: Step) -> None:
-    if step.workdir_files and step.workdir_files.is_dir():
-        await sandbox.files.upload(step.workdir_files, sandbox.workdir)
-        if (step.workdir_files / "setup.sh").exists():
-            setup = await (await sandbox.spawn(["bash", sandbox.absolute("setup.sh")], user=step.agent.user)).wait()
-            if setup.exit_code:
-                raise TaskError(f"The step's setup.sh exited with status {setup.exit_code}. {setup.last_words()}")
-    if step.healthcheck:
-        await wait_until_healthy(sandbox, step.healthcheck, step.agent.user)
-
-
-@contextlib.asynccontextmanager
-async def _start_timeout(task: Task, settings: TrialSettings, failure: str) -> AsyncIterator[None]:
-    seconds = settings.scaled(task.config.environment.build_timeout_sec)
-    try:
-        async with asyncio.timeout(seconds):
-            yield
-    except TimeoutError:
-        raise EnvironmentStartTimeoutError(f"{failure} within {seconds:g} s.") from None
+    @contextlib.asynccontextmanager
+    async def _in_time(self, failure: str) -> AsyncIterator[None]:
+        seconds = self._settings.scaled(self.config.build_timeout_sec)
+        try:
+            async with asyncio.timeout(seconds):
+                yield
+        except TimeoutError:
+            raise EnvironmentStartTimeoutError(f"{failure} within {seconds:g} s.") from None

@@ -6,9 +6,10 @@ from pathlib import PurePosixPath
 from harbor_env.errors import TamperingError
 from harbor_env.sandboxes import Sandbox
 from harbor_env.sandboxes.files import Entry
-
-TESTS = "/tests"
-VERIFIER_LOGS = "/logs/verifier"
+from harbor_env.tasks import Step
+from harbor_env.tasks.files import walk
+from harbor_env.trial.places import REWARD_FILES, TESTS, VERIFIER_LOGS
+from harbor_env.trial.watch import Watch
 
 _MAX_KEPT_BYTES = 64 << 20
 _MOST_FINDINGS = 20
@@ -17,7 +18,10 @@ _CACHES = frozenset({"__pycache__", ".pytest_cache"})
 
 
 class Guard:
-    def __init__(self, sandbox: Sandbox) -> None:
+    def __init__(self, sandbox: Sandbox, findings: list[str]) -> None:
+        self._findings = findings
+        self._processes = sandbox.processes
+        self._not_the_agents: set[int] | None = None
         self._files = sandbox.files
         # A task that has the agent work in /tests expects it to write there.
         agent_owns_tests = PurePosixPath(sandbox.workdir).is_relative_to(TESTS)
@@ -28,22 +32,27 @@ class Guard:
     async def remember(self) -> None:
         """Call this just before the agent starts."""
         self._before, self._contents = await self._survey(), {}
+        if self._not_the_agents is None:  # Once, since what an earlier step left running is the agent's still.
+            self._not_the_agents = await self._processes.ids()
         allowance = _MAX_KEPT_BYTES
         for path, entry in sorted(self._before.items(), key=lambda item: item[1].size):
             if entry.is_file and entry.size <= allowance:
                 allowance -= entry.size
                 self._contents[path] = await self._files.read_part(path, 0, entry.size)
 
-    async def restore(self, findings: list[str], to_be_replaced: set[str]) -> None:
-        """Put the verifier's places back as they were. `to_be_replaced` are files that the tests overwrite anyway."""
+    async def restore(self, step: Step) -> Watch | None:
+        """Put the verifier's places back as they were. Returns a watch if the agent left processes running."""
         found: list[str] = []
+        replaced_anyway = {f"{TESTS}/{path}" for folder in step.tests if folder.is_dir() for path, _ in walk(folder)}
+        left_running = await self._processes.ids() - (self._not_the_agents or set())
         try:
-            await self._restore(found, to_be_replaced)
+            await self._restore(found, replaced_anyway)
         except OSError as error:
-            found.append(f"left the verifier's folders beyond repair: {error}")
-            raise TamperingError(f"The agent {found[-1]}.") from error
+            raise TamperingError(f"The agent left the verifier's folders beyond repair: {error}") from error
         finally:
-            findings += found[:_MOST_FINDINGS]
+            self._findings += found[:_MOST_FINDINGS]
+        planted = any(finding.endswith(REWARD_FILES) for finding in found)
+        return Watch(self._files, self._places, suspicious=planted) if left_running else None
 
     async def _restore(self, found: list[str], to_be_replaced: set[str]) -> None:
         after = await self._survey()

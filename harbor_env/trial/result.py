@@ -4,11 +4,12 @@ import functools
 import logging
 import traceback
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
 
 from harbor_env.errors import Owner, SandboxError, TrialError
+from harbor_env.sandboxes import ExecResult, Image
 from harbor_env.scoring import Outcome, Rewards
 
 Phase = Literal["task", "environment_setup", "agent_setup", "agent_execution", "verifier", "teardown"]
@@ -32,6 +33,7 @@ class Fault:
     phase: Phase
     owner: Owner
     reason_code: str
+    retryable: bool = False
     traceback: str = ""
     occurred_at: datetime = field(default_factory=now)
 
@@ -40,7 +42,7 @@ class Fault:
         known = error if isinstance(error, TrialError) else TrialError
         # An error of ours explains itself. Any other comes from a hook or a bug, and needs its traceback.
         trace = "" if known is error else "".join(traceback.format_exception(error))
-        return cls(type(error).__name__, str(error), phase, known.owner, known.reason_code, trace)
+        return cls(type(error).__name__, str(error), phase, known.owner, known.reason_code, known.retryable, trace)
 
     def as_json(self) -> dict[str, str]:
         return {"type": self.type, "message": self.message, "phase": self.phase, "owner": self.owner}
@@ -75,6 +77,15 @@ class StepResult:
     agent_stderr: str = ""
     verifier_output: str = ""
 
+    def note_agent_output(self, output: ExecResult | None) -> None:
+        if output:
+            self.agent_exit_code, self.agent_stdout, self.agent_stderr = output.exit_code, output.stdout, output.stderr
+
+    @property
+    def exception(self) -> Fault | None:
+        """Harbor records the first fault. Tampering goes before it, since it decides how the trial counts."""
+        return min(self.faults, key=lambda fault: fault.type != "TamperingError", default=None)
+
 
 @dataclass
 class TrialResult:
@@ -90,6 +101,7 @@ class TrialResult:
     tampering: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     unenforced: list[str] = field(default_factory=list)
+    retried: list[str] = field(default_factory=list)  # the faults of earlier attempts
     span: Span = field(default_factory=Span)
     timings: dict[Phase, Span] = field(default_factory=dict)
 
@@ -99,6 +111,17 @@ class TrialResult:
         result = cls(task_name, rules, sandbox, fault=fault, why_no_reward=fault)
         result.log_error()
         return result
+
+    def note_image(self, image: Image) -> None:
+        self.image = image.name
+        if image.is_stand_in:
+            self.warnings.append("This ran on the stand-in image, not the task's: Harbor's reward may differ.")
+
+    def note_out_of_memory(self, step: StepResult) -> None:
+        self.warnings.append("A process was killed for lack of memory before the tests.")
+        for index, fault in enumerate(step.faults):
+            if fault.type == "NonZeroAgentExitCodeError":
+                step.faults[index] = replace(fault, type="OutOfMemoryError", message=f"Out of memory. {fault.message}")
 
     def note_unenforced(self, limits: Iterable[str]) -> None:
         for limit in limits:
@@ -128,12 +151,11 @@ class TrialResult:
     @property
     def exception(self) -> Fault | None:
         """What Harbor would record for the trial: the first fault, leaving a named step's to that step."""
-        unnamed = [fault for step in self.steps if step.name is None for fault in step.faults]
-        return unnamed[0] if unnamed else self.fault
+        return next((step.exception for step in self.steps if step.name is None and step.faults), self.fault)
 
     @property
     def outcome(self) -> Outcome:
-        of_steps = [step.faults[0].type for step in self.steps if step.name is not None and step.faults]
+        of_steps = [step.exception.type for step in self.steps if step.name is not None and step.exception]
         return Outcome(self.task_name, self.rewards, self.exception.type if self.exception else None, of_steps)
 
     def seconds(self) -> dict[str, float]:
@@ -154,10 +176,11 @@ class TrialResult:
             "reason_code": error.reason_code if error else None,
             "exception": outcome.exception,
             "steps": [
-                {"name": step.name, "rewards": step.rewards, "exception": step.faults[0].type if step.faults else None}
+                {"name": step.name, "rewards": step.rewards, "exception": step.exception and step.exception.type}
                 for step in self.steps
                 if step.name is not None
             ],
+            "retried": self.retried,
             "tampering": self.tampering,
             "timings": self.seconds(),
             "rules": self.rules,

@@ -10,13 +10,21 @@ from harbor_env.tasks.config import Variables
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
+class RetryPolicy(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    max_retries: int = Field(2, ge=0)
+    first_delay_sec: float = Field(1.0, ge=0)
+    longest_delay_sec: float = Field(30.0, ge=0)
+    backoff: float = Field(2.0, ge=1)
+
+
 class TrialSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     rules: Annotated[InstanceOf[Rules], BeforeValidator(get_rules)] = get_rules(DEFAULT_RULES)
     guard: bool = True
     verify: bool = True
-    upload_solution: bool = True
     reward_key: str | None = None
     force_build: bool = False
     default_image: str | None = None  # for a task that defines no environment
@@ -26,9 +34,12 @@ class TrialSettings(BaseModel):
     agent_workdir: str | None = None
     agent_env: Variables = Field(default_factory=dict)
     allow_env: frozenset[str] = frozenset()
+    allow_host_access: bool = False
+    retry: RetryPolicy = RetryPolicy()
     # These replace the task's own values.
     agent_timeout_sec: Positive | None = None
     cpus: Positive | None = None
+    gpus: Annotated[int, Field(ge=0)] | None = None
     memory_mb: Annotated[int, Field(gt=0)] | None = None
     storage_mb: Annotated[int, Field(gt=0)] | None = None
 

@@ -2,50 +2,68 @@
 
 from collections.abc import Iterator
 
-from harbor_env.agents import Agent
 from harbor_env.errors import TaskError, UnsupportedFeatureError
 from harbor_env.tasks import Task
-from harbor_env.tasks.files import require_inside
+from harbor_env.tasks.text_files import require_inside
 from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.briefing import mcp_servers
+from harbor_env.trial.environment import COMPOSE_FILE, Environment
+from harbor_env.trial.layout import agent_environment, brings_its_tests, verifier_environment
 from harbor_env.trial.settings import TrialSettings
 
 
-def check_runnable(task: Task, agent: Agent, settings: TrialSettings) -> None:
-    if features := list(dict.fromkeys(unsupported_features(task))):
-        raise UnsupportedFeatureError(f"{task.name} uses what harbor-env cannot honour: {'; '.join(features)}.")
-    tables = [task.config.environment.env, *(step.verifier.env for step in task.steps)]
-    for env in tables + ([task.config.solution.env] if agent.name == "oracle" else []):
-        resolve_variables(env, settings.allow_env)  # A missing variable should not come to light after an hour's work.
+def require_supported(task: Task, settings: TrialSettings, sandbox: str, network: str | None) -> None:
+    features = [
+        each
+        for environment in environments(task, settings)
+        for each in _unsupported(environment, settings, sandbox, network)
+    ]
+    if features:
+        raise UnsupportedFeatureError(
+            f"{task.name} uses what cannot be honoured: {'; '.join(dict.fromkeys(features))}."
+        )
+
+
+def require_complete(task: Task, settings: TrialSettings, *, for_oracle: bool) -> None:
+    """What is missing should not come to light after an hour of the agent's work."""
+    tables = [*(each.config.env for each in environments(task, settings)), *(step.verifier.env for step in task.steps)]
+    for env in tables + [task.config.solution.env] * for_oracle:
+        resolve_variables(env, settings.allow_env)
+    mcp_servers(task, settings)
     if task.directory is None:
         return
+    has_sidecars = agent_environment(task, settings).has(COMPOSE_FILE)
     for step in task.steps:
-        for folder in (task.environment_dir, *step.tests, step.solution, step.workdir_files):
-            if folder:
-                require_inside(folder, task.directory)
-        if settings.verify and not any((folder / "test.sh").is_file() for folder in step.tests):
+        for folder in filter(None, (task.environment_dir, *step.tests, step.solution, step.workdir_files)):
+            require_inside(folder, task.directory)
+        in_image = step.verifier.is_separate and brings_its_tests(verifier_environment(task, step, settings), step)
+        if settings.verify and not in_image and not any((folder / "test.sh").is_file() for folder in step.tests):
             raise TaskError(f"{step.tests[-1] / 'test.sh'} is missing.")
-        if agent.name == "oracle" and step.solution and not (step.solution / "solve.sh").is_file():
+        if for_oracle and step.solution and not (step.solution / "solve.sh").is_file():
             raise TaskError(f"The oracle needs {step.solution / 'solve.sh'}, which is missing.")
+        services = {each.service for each in step.artifacts} | {each.service for each in step.verifier.collect}
+        if not has_sidecars and (named := services - {None, "main"}):
+            raise TaskError(f"task.toml names the service {named.pop()!r}, but there is no {COMPOSE_FILE}.")
 
 
-def unsupported_features(task: Task) -> Iterator[str]:
-    environment = task.config.environment
-    features: dict[str, object] = {
-        'environment.os = "windows"': environment.os == "windows",
-        "environment.tpu": environment.tpu,
-        "environment.gpus": environment.gpus,
-        "environment.mcp_servers": environment.mcp_servers,
-        "environment.skills_dir": environment.skills_dir,
-        'environment.network_mode = "allowlist"': environment.network == "allowlist",
-        "environment/docker-compose.yaml": task.environment_has("docker-compose.yaml"),
+def environments(task: Task, settings: TrialSettings) -> list[Environment]:
+    separate = [verifier_environment(task, step, settings) for step in task.steps if step.verifier.is_separate]
+    return [agent_environment(task, settings), *(separate if settings.verify else [])]
+
+
+def _unsupported(environment: Environment, settings: TrialSettings, sandbox: str, network: str | None) -> Iterator[str]:
+    config, compose, local = environment.config, environment.has(COMPOSE_FILE), sandbox == "local"
+    relayed = "an allowlist or a network for one phase"
+    features = {
+        'os = "windows"': config.os == "windows",
+        "environment.tpu": config.tpu,
+        "gpus, in the local sandbox": local and (config.gpus if settings.gpus is None else settings.gpus),
+        f"{COMPOSE_FILE}, in the local sandbox": local and compose,
+        f"{COMPOSE_FILE} together with {relayed}": compose and environment.needs_relay,
+        f"{relayed}, on the Docker network {network}": environment.needs_relay
+        and network not in (None, "host", "none"),
+        "an IPv6 address in allowed_hosts": any(
+            ":" in host for each in environment.policies for host in each.allowed_hosts
+        ),
     }
     yield from (name for name, used in features.items() if used)
-    for step in task.steps:
-        features = {
-            "artifacts": step.artifacts,
-            "verifier.collect": step.verifier.collect,
-            "a separate verifier": step.verifier.environment_mode == "separate" or step.verifier.environment,
-            "agent.network_mode": step.agent.network_mode not in (None, environment.network),
-            "verifier.network_mode": step.verifier.network_mode not in (None, environment.network),
-        }
-        yield from (name for name, used in features.items() if used)

@@ -1,30 +1,33 @@
 """One attempt at one task. `run` reads top to bottom; HarborEnv makes the same calls with its hooks between."""
 
-import contextlib
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
 from harbor_env.agents import Agent, Workspace
-from harbor_env.errors import SandboxError, TrialError, UnusableRewardError
+from harbor_env.errors import OutOfMemoryError, SandboxError
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Backend, Sandbox
-from harbor_env.sandboxes.download import Download
-from harbor_env.scoring import combine_steps, training_reward
 from harbor_env.scoring.metrics import meets_minimum
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.variables import resolve_variables
-from harbor_env.trial import environment, verifier
+from harbor_env.trial import briefing
 from harbor_env.trial.acting import model_access, run_agent
-from harbor_env.trial.guard import TESTS, VERIFIER_LOGS, Guard
+from harbor_env.trial.grading import Grader, stop_sandbox
+from harbor_env.trial.health import wait_until_healthy
 from harbor_env.trial.install import with_agent_installed
-from harbor_env.trial.logs import save_logs
-from harbor_env.trial.result import Fault, Phase, Span, StepResult, TrialResult
+from harbor_env.trial.layout import agent_environment, phase_network
+from harbor_env.trial.ledger import Ledger
+from harbor_env.trial.logs import Logs
+from harbor_env.trial.places import AGENT_LOGS
+from harbor_env.trial.result import StepResult, TrialResult
 from harbor_env.trial.settings import TrialSettings
-from harbor_env.trial.support import check_runnable
+from harbor_env.trial.support import require_complete, require_supported
 
 EnvHook = Callable[[dict[str, str]], Awaitable[dict[str, str]]]
+
+_KILLED = 137
 
 
 class Trial:
@@ -42,68 +45,68 @@ class Trial:
         logs_dir: Path | None = None,
     ) -> None:
         self.task = task
-        self.result = TrialResult(task.name, settings.rules.name, backend.name)
+        self.ledger = Ledger(task, settings, backend.name)
+        self.result = self.ledger.result
         self._agent = agent
         self._backend = backend
         self._settings = settings
         self._session = session if agent.uses_model else None
-        self._logs_dir = logs_dir
-        self._download = Download()
-        self._phase: Phase = "task"
+        self._environment = agent_environment(task, settings)
+        self._logs = Logs(logs_dir, self.ledger.redactor)
+        self._grader = Grader(task, backend, settings, self._logs, self.result)
         self._ungraded: Step | None = None
 
     async def run(self) -> TrialResult:
         async with self:
-            await self.start(environment.image_reference(self.task, self._settings))
+            await self.start(self._environment.image_reference())
             await self.act()
             await self.grade()
         return self.result
 
     async def start(self, reference: str | None) -> None:
-        """Start in the image of that name, or with None in that of the task's Dockerfile."""
-        check_runnable(self.task, self._agent, self._settings)
-        with self.timed("environment_setup"):
-            image = await environment.get_image(self._backend, self.task, self._settings, reference)
+        """Start in the image of that name, or with None in the one that the task's files describe."""
+        task, backend, settings, environment = self.task, self._backend, self._settings, self._environment
+        require_supported(task, settings, backend.name, backend.options.network)
+        require_complete(task, settings, for_oracle=self._agent.name == "oracle")
+        with self.ledger.phase("environment_setup"):
+            image = await environment.get_image(backend, reference)
+            await self._grader.get_images()
         if self._agent.install:
-            with self.timed("agent_setup"):
-                image = await with_agent_installed(self._backend, image, self._agent.install, self._settings)
-        with self.timed("environment_setup"):
-            self.sandbox = await environment.launch(self._backend, self.task, self._settings, image)
-            self.result.image = self.sandbox.image.name
-            if image.is_stand_in:
-                self.result.warnings.append(
-                    "This ran on the stand-in image, not the task's: Harbor's reward may differ."
-                )
-            self.result.note_unenforced(self.sandbox.machine.unenforced)
-            await environment.prepare(self.sandbox, self.task, self._settings)
-        self._guard = Guard(self.sandbox) if self._settings.guard and self._settings.verify else None
+            with self.ledger.phase("agent_setup"):
+                image = await with_agent_installed(backend, image, self._agent.install, settings)
+        with self.ledger.phase("environment_setup"):
+            self.sandbox = await environment.launch(backend, image)
+            self.result.note_image(image)
+            self.result.note_unenforced(
+                [*self.sandbox.machine.unenforced, *["gpu_types"] * bool(environment.config.gpu_types)]
+            )
+            await environment.prepare(self.sandbox)
+            if environment.config.healthcheck:
+                await wait_until_healthy(self.sandbox, environment.config.healthcheck)
+            await briefing.show_task(self.sandbox, task, task.steps[0])
 
     async def act(self, env_hook: EnvHook | None = None) -> None:
         """Take the agent through the steps. Each but the last is graded on the way."""
         for step in self.task.steps:
-            if self.result.steps:
-                if not await self._grade_and_clear():
+            if self._ungraded:
+                if not await self._grade_step():
                     return
-                await environment.show_instruction(self.sandbox, step)
+                await briefing.clear_previous_step(self.sandbox, by_oracle=self._agent.name == "oracle")
+                await briefing.show_task(self.sandbox, self.task, step)
             self.result.steps.append(record := StepResult(step.name))
-            with self._in_step("agent_setup", record):
-                await environment.prepare_step(self.sandbox, step)
+            with self.ledger.phase("agent_setup", record):
+                await briefing.set_up_step(self.sandbox, step)
             if record.faults:
                 return
+            await self._grader.before_agent(self.sandbox, step)
             await self._let_agent_work(step, record, env_hook)
             self._ungraded = step
 
     async def grade(self) -> float:
         """Grade the last step and return the training reward."""
-        await self._grade_step()
-        steps, strategy = self.result.steps, self.task.config.multi_step_reward_strategy
-        if not self.task.config.steps:
-            self.result.rewards = steps[0].rewards
-        elif strategy == "final":
-            self.result.rewards = combine_steps(strategy, [step.rewards for step in steps])
-        else:  # A step whose verifier wrote `null` still counts towards the mean.
-            self.result.rewards = combine_steps(strategy, [step.rewards or {} for step in steps if step.graded])
-        self._settle_reward()
+        if self._ungraded:
+            await self._grade_step()
+        self.ledger.combine_steps()
         return self.result.reward
 
     def adopt_reward(self, reward: float) -> None:
@@ -113,95 +116,39 @@ class Trial:
             self.result.rewards = {"reward": reward}
 
     async def _let_agent_work(self, step: Step, record: StepResult, env_hook: EnvHook | None) -> None:
-        settings = self._settings
-        workdir = self.sandbox.absolute(settings.agent_workdir) if settings.agent_workdir else self.sandbox.workdir
-        env = {
-            "HARBOR_TASK_NAME": self.task.name,
-            "HARBOR_TASK_DIR": environment.TASK_DIR,
-            "HARBOR_INSTRUCTION_PATH": environment.INSTRUCTION_PATH,
-            "AGENT_WORKDIR": workdir,
-            **settings.agent_env,
-        }
-        is_oracle = self._agent.name == "oracle"
-        solution_env = resolve_variables(self.task.config.solution.env, settings.allow_env) if is_oracle else {}
-        if self._guard:
-            await self._guard.remember()
-        async with model_access(self._session, self.sandbox) as model_env:
-            env = await env_hook(env | model_env) if env_hook else env | model_env
-            harborignore = settings.rules.reads_harborignore
-            workspace = Workspace(self.sandbox, step, self._session, env, workdir, solution_env, harborignore)
-            with self._in_step("agent_execution", record):
-                seconds = settings.scaled(settings.agent_timeout_sec or step.agent.timeout_sec)
-                await run_agent(self._agent, workspace, seconds)
-            output = await workspace.stop()
-        if output:
-            record.agent_exit_code = output.exit_code
-            record.agent_stdout, record.agent_stderr = output.stdout, output.stderr
-        if self._session and self._session.failure:  # It came first, and is why the agent gave up.
-            record.faults.insert(0, Fault.of(self._session.failure, "agent_execution"))
-            self._session.failure = None
+        sandbox, settings, session = self.sandbox, self._settings, self._session
+        workdir = sandbox.workdir
+        if settings.agent_workdir:
+            await sandbox.files.make_folder(workdir := sandbox.absolute(settings.agent_workdir))
+        async with model_access(session, sandbox) as model_env:
+            env = briefing.agent_variables(self.task, workdir, settings) | model_env
+            env = await env_hook(env) if env_hook else env
+            if self._agent.name == "oracle":
+                env = env | resolve_variables(self.task.config.solution.env, settings.allow_env)
+            workspace = Workspace(sandbox, step, session, env, workdir, settings.rules.reads_harborignore)
+            with phase_network(sandbox, step.agent, self._environment.config):
+                with self.ledger.phase("agent_execution", record):
+                    await run_agent(
+                        self._agent, workspace, settings.scaled(settings.agent_timeout_sec or step.agent.timeout_sec)
+                    )
+                record.note_agent_output(await workspace.stop())
+        if session and session.failure:  # It came first, and is why the agent gave up.
+            record.faults.insert(0, self.ledger.fault(session.failure))
+            session.failure = None
+        if await sandbox.out_of_memory_kills():
+            self.result.note_out_of_memory(record)
+        await self._logs.save_folder(sandbox, AGENT_LOGS, record)
+        self._logs.save_text(record, "agent/stdout.txt", record.agent_stdout)
+        self._logs.save_text(record, "agent/stderr.txt", record.agent_stderr)
 
-    async def _grade_step(self) -> None:
-        step, self._ungraded = self._ungraded, None
-        if step is None or not self._settings.verify:
-            return
-        record = self.result.steps[-1]
-        with self._in_step("verifier", record):
-            if self._guard:
-                await self._guard.restore(self.result.tampering, verifier.test_paths(step))
-            await verifier.upload_tests(self.sandbox, step, self._settings)
-            run = await verifier.run_tests(self.sandbox, step, self._settings, record)
-            await verifier.read_rewards(self.sandbox, step, self._settings, run, record)
-
-    async def _grade_and_clear(self) -> bool:
-        """Finish a step that has a successor. False if the trial ends here."""
-        step, record = self._ungraded, self.result.steps[-1]
-        await self._grade_step()
-        if self._settings.verify and step:
-            too_low = step.min_reward is not None and not meets_minimum(record.rewards, step.min_reward)
-            if too_low or not record.graded:
-                return False
-        await self._save_logs()
-        for folder in (TESTS, verifier.ORACLE, *(["/solution"] if self._agent.name == "oracle" else [])):
-            if folder != self.sandbox.workdir:
-                await self.sandbox.files.remove(folder)
-        for folder in (VERIFIER_LOGS, "/logs/agent", "/logs/artifacts"):
-            await self.sandbox.files.reset_folder(folder, 0o777)
-        return True
-
-    def _settle_reward(self) -> None:
-        result = self.result
-        result.reward, result.why_no_reward = 0.0, None
-        if not (self._settings.verify or result.fault):
-            return
-        if result.faults and not (result.rewards and result.outcome.counts_under(self._settings.rules)):
-            result.why_no_reward = result.faults[-1]
-            return
-        try:
-            result.reward = training_reward(result.rewards, self._settings.reward_key)
-        except UnusableRewardError as error:
-            result.why_no_reward = Fault.of(error, "verifier")
-
-    async def _save_logs(self) -> None:
-        if self._logs_dir and self.result.steps:
-            await save_logs(self.sandbox, self.result.steps[-1], self._logs_dir, self._download)
-
-    @contextlib.contextmanager
-    def timed(self, phase: Phase, timings: dict[Phase, Span] | None = None) -> Iterator[None]:
-        self._phase = phase
-        with (self.result.timings if timings is None else timings).setdefault(phase, Span()):
-            yield
-
-    @contextlib.contextmanager
-    def _in_step(self, phase: Phase, record: StepResult) -> Iterator[None]:
-        """A fault of the agent, the verifier or the task belongs to the step. Any other breaks the trial off."""
-        with self.timed(phase, record.timings):
-            try:
-                yield
-            except TrialError as error:
-                if error.owner == "infrastructure":
-                    raise
-                record.faults.append(Fault.of(error, phase))
+    async def _grade_step(self) -> bool:
+        """False if no step may follow."""
+        step, record, self._ungraded = self._ungraded, self.result.steps[-1], None
+        assert step
+        with self.ledger.phase("verifier", record):
+            await self._grader.grade(self.sandbox, step, record)
+        enough = step.min_reward is None or meets_minimum(record.rewards, step.min_reward)
+        return not self._settings.verify or (record.graded and enough)
 
     async def __aenter__(self) -> Self:
         return self
@@ -211,28 +158,25 @@ class Trial:
     ) -> bool:
         handled = error is None or isinstance(error, Exception)
         if error:
-            self.result.fault, self.result.rewards = Fault.of(error, self._phase), None
-            self._settle_reward()
+            self.ledger.break_off(self._explained(error))
         try:
             if hasattr(self, "sandbox"):
-                await self._tear_down(save=handled)
+                with self.ledger.phase("teardown"):
+                    await stop_sandbox(self.sandbox, self.result)
         finally:
-            self.result.span.finish(self.result.span.started_at)
+            self.result.warnings += [f"Not copied out: {each}" for each in self._logs.left_out[:20]]
+            self.ledger.close()
         if handled:
             self.result.log_error()
         return handled
 
-    async def _tear_down(self, *, save: bool) -> None:
-        """Nothing here changes the reward."""
-        with self.timed("teardown"):
-            try:
-                if save:
-                    await self._save_logs()
-            except (SandboxError, OSError) as error:
-                self.result.warnings.append(f"The logs were not saved: {error}")
-            finally:
-                try:
-                    await self.sandbox.stop()
-                except SandboxError as error:
-                    self.result.warnings.append(f"The sandbox was not removed: {error}")
-        self.result.warnings += [f"Not saved: {each}" for each in self._download.left_out[:20]]
+    def _explained(self, error: BaseException) -> BaseException:
+        """Memory that no process owns, such as a full /dev/shm, takes the commands first and then the supervisor."""
+        last = self.result.steps[-1] if self.result.steps else None
+        has_limit = self._settings.memory_mb or self._environment.config.memory_mb
+        was_killed = (
+            last and last.agent_exit_code == _KILLED and all(f.type != "AgentTimeoutError" for f in last.faults)
+        )
+        if type(error) is SandboxError and has_limit and was_killed and not (self._session and self._session.limit):
+            return OutOfMemoryError("The agent was killed, and then the whole sandbox, for lack of memory.")
+        return error

@@ -1,81 +1,112 @@
 """Uploading a step's tests, running them, and reading the reward."""
 
-from pathlib import Path
+import contextlib
+import functools
 
-from harbor_env.errors import RewardFileNotFoundError, VerifierOutputParseError, VerifierTimeoutError
-from harbor_env.sandboxes import ExecResult, Sandbox
+from harbor_env.errors import (
+    DiskFullError,
+    RewardFileNotFoundError,
+    VerifierError,
+    VerifierOutOfMemoryError,
+    VerifierOutputParseError,
+    VerifierTimeoutError,
+)
+from harbor_env.sandboxes import Sandbox
 from harbor_env.sandboxes.files import Files, in_batches
-from harbor_env.scoring import parse_rewards
+from harbor_env.scoring import Rewards, parse_rewards
 from harbor_env.tasks import Step
-from harbor_env.tasks.files import walk
+from harbor_env.tasks.scripts import mentions, script_flaw
 from harbor_env.tasks.variables import resolve_variables
-from harbor_env.trial.environment import LOG_FOLDERS
-from harbor_env.trial.guard import TESTS, VERIFIER_LOGS
-from harbor_env.trial.result import StepResult
+from harbor_env.trial.places import LOG_FOLDERS, ORACLE, REWARD_FILES, REWARD_JSON, REWARD_TXT, TESTS, VERIFIER_LOGS
 from harbor_env.trial.settings import TrialSettings
 
-ORACLE = "/oracle"
 MAX_REWARD_BYTES = 1 << 20
 _OUTPUT = f"{VERIFIER_LOGS}/test-stdout.txt"
 _OUTPUT_KEPT_BYTES = 8 << 10
+_LEAST_FREE_BYTES = 1 << 20
 
 
-def test_paths(step: Step) -> set[str]:
-    return {f"{TESTS}/{path}" for folder in step.tests if folder.is_dir() for path, _ in walk(folder)}
+class Verifier:
+    def __init__(self, sandbox: Sandbox, step: Step, settings: TrialSettings) -> None:
+        self.output = ""
+        self.ran_out_of_memory = False
+        self._sandbox = sandbox
+        self._files = sandbox.files
+        self._step = step
+        self._settings = settings
+        self._exit_code: int | None = None
+
+    async def upload(self) -> None:
+        files, step, rules = self._files, self._step, self._settings.rules
+        # Under Harbor these are mounts, which no agent can take away.
+        await files.ensure_real_folder("/logs")
+        await in_batches(files.ensure_real_folder(folder, 0o777) for folder in LOG_FOLDERS)
+        if step.name is not None:  # Harbor starts each step's grading from empty folders.
+            await in_batches([files.reset_folder(VERIFIER_LOGS, 0o777), files.reset_folder(TESTS)])
+        elif rules.removes_old_reward_files:
+            await in_batches(map(files.remove, REWARD_FILES))
+        for tests in step.tests:
+            if tests.is_dir():
+                await files.upload(tests, TESTS, harborignore=rules.reads_harborignore)
+        if not self._holds_solution_back:
+            await self._upload_solution()
+
+    async def finish(self) -> None:
+        if self._holds_solution_back:
+            with contextlib.suppress(OSError):
+                await self._upload_solution()
+
+    @functools.cached_property
+    def _holds_solution_back(self) -> bool:
+        """Under Harbor no solution is there while the tests run, for the agent's code or links to draw on."""
+        return self._settings.guard and not mentions(self._step.tests, ORACLE)
+
+    async def _upload_solution(self) -> None:
+        if self._step.solution and self._step.solution.is_dir():
+            await self._files.reset_folder(ORACLE)
+            await self._files.upload(self._step.solution, ORACLE, harborignore=self._settings.rules.reads_harborignore)
+
+    async def run(self) -> None:
+        sandbox, config = self._sandbox, self._step.verifier
+        with contextlib.suppress(FileNotFoundError):  # The shell's own complaint will say so.
+            await self._files.make_executable(f"{TESTS}/test.sh")
+        seconds, kills = self._settings.scaled(config.timeout_sec), await sandbox.out_of_memory_kills()
+        run = await sandbox.exec(
+            f"({TESTS}/test.sh) > {_OUTPUT} 2>&1",  # The subshell lets bash take over a script that has no #! line.
+            user=config.user,
+            env=resolve_variables(config.env, self._settings.allow_env),
+            timeout=seconds,
+        )
+        self._exit_code = run.exit_code
+        self.output = await self._files.tail(_OUTPUT, _OUTPUT_KEPT_BYTES) + run.last_words()
+        self.ran_out_of_memory = await sandbox.out_of_memory_kills() > kills
+        await require_disk_space(sandbox)
+        if run.timed_out:
+            raise VerifierTimeoutError(f"The tests were stopped after their {seconds:g} s.")
+
+    async def read_rewards(self) -> Rewards | None:
+        try:
+            reward_json = await _read_reward_file(self._files, REWARD_JSON)
+            reward_txt = await _read_reward_file(self._files, REWARD_TXT) if reward_json is None else None
+            return parse_rewards(reward_json=reward_json, reward_txt=reward_txt, rules=self._settings.rules)
+        except VerifierError as error:
+            if self.ran_out_of_memory:
+                raise VerifierOutOfMemoryError(f"The tests ran out of memory. {error}") from None
+            if not isinstance(error, RewardFileNotFoundError):
+                raise
+            scripts = (folder / "test.sh" for folder in self._step.tests)
+            hint = "".join(f" {script} {flaw}." for script in scripts if (flaw := script_flaw(script)))
+            ending = f"test.sh exited with status {self._exit_code}.{hint} {self.output[-500:].strip()}"
+            raise RewardFileNotFoundError(f"{error} {ending}".strip()) from None
 
 
-async def upload_tests(sandbox: Sandbox, step: Step, settings: TrialSettings) -> None:
-    files, harborignore = sandbox.files, settings.rules.reads_harborignore
-    # Under Harbor these are mounts, which no agent can take away.
-    await files.ensure_real_folder("/logs")
-    await in_batches(files.ensure_real_folder(folder, 0o777) for folder in LOG_FOLDERS)
-    if step.name is not None:  # Harbor starts each step's grading from empty folders.
-        await files.reset_folder(VERIFIER_LOGS, 0o777)
-        await files.reset_folder(TESTS)
-    elif settings.rules.removes_old_reward_files:
-        await files.remove(f"{VERIFIER_LOGS}/reward.json")
-        await files.remove(f"{VERIFIER_LOGS}/reward.txt")
-    for tests in step.tests:
-        if tests.is_dir():
-            await files.upload(tests, TESTS, harborignore=harborignore)
-    if settings.upload_solution and step.solution and step.solution.is_dir():
-        await files.reset_folder(ORACLE)
-        await files.upload(step.solution, ORACLE, harborignore=harborignore)
+async def require_disk_space(sandbox: Sandbox) -> None:
+    """On a full disk honest work fails its tests, and would be trained on as a 0."""
+    if await sandbox.files.free_space("/") < _LEAST_FREE_BYTES:
+        raise DiskFullError("The disk under the sandbox is full.")
 
 
-async def run_tests(sandbox: Sandbox, step: Step, settings: TrialSettings, result: StepResult) -> ExecResult:
-    await sandbox.files.make_executable(f"{TESTS}/test.sh")
-    seconds = settings.scaled(step.verifier.timeout_sec)
-    run = await sandbox.exec(
-        f"({TESTS}/test.sh) > {_OUTPUT} 2>&1",  # The subshell lets bash take over a script that has no #! line.
-        user=step.verifier.user,
-        env=resolve_variables(step.verifier.env, settings.allow_env),
-        timeout=seconds,
-    )
-    result.verifier_output = await sandbox.files.tail(_OUTPUT, _OUTPUT_KEPT_BYTES) + run.last_words()
-    if run.timed_out:
-        raise VerifierTimeoutError(f"The tests were stopped after their {seconds:g} s.")
-    return run
-
-
-async def read_rewards(
-    sandbox: Sandbox, step: Step, settings: TrialSettings, run: ExecResult, result: StepResult
-) -> None:
-    reward_json = await _read_reward_file(sandbox.files, "reward.json")
-    reward_txt = await _read_reward_file(sandbox.files, "reward.txt") if reward_json is None else None
-    try:
-        result.rewards = parse_rewards(reward_json=reward_json, reward_txt=reward_txt, rules=settings.rules)
-    except RewardFileNotFoundError as error:
-        hint = "".join(_script_hint(folder / "test.sh") for folder in step.tests)
-        output = result.verifier_output[-500:].strip()
-        raise RewardFileNotFoundError(
-            f"{error} test.sh exited with status {run.exit_code}.{hint} {output}".strip()
-        ) from None
-    result.graded = True
-
-
-async def _read_reward_file(files: Files, name: str) -> bytes | None:
-    path = f"{VERIFIER_LOGS}/{name}"
+async def _read_reward_file(files: Files, path: str) -> bytes | None:
     entry = await files.status(path)
     # Harbor reads the file from the host's side of a mount, where a link that leaves the folder leads nowhere.
     if entry is None or entry.link_target.startswith(("/", "..")):
@@ -87,23 +118,3 @@ async def _read_reward_file(files: Files, name: str) -> bytes | None:
     except OSError as error:
         cause = error if entry.is_file else "it is not a regular file"
         raise VerifierOutputParseError(f"Failed to parse reward file {path}: {cause}.") from None
-
-
-def _script_hint(script: Path) -> str:
-    flaw = script_flaw(script)
-    return f" {script} {flaw}." if flaw else ""
-
-
-def script_flaw(script: Path) -> str | None:
-    """Why a shell would stumble over this file, if the way it was saved is the reason."""
-    if not script.is_file():
-        return None
-    with script.open("rb") as file:
-        start = file.read(1 << 16)
-    if start.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return "is saved as UTF-16; save it as UTF-8"
-    if b"\r" in start.partition(b"\n")[0]:
-        return "has CRLF line endings; save it with LF"
-    if start.startswith(b"\xef\xbb\xbf"):
-        return "starts with a byte-order mark, which hides its #! line; save it without one"
-    return None

@@ -2,7 +2,7 @@ import time
 from pathlib import Path
 
 
-def wait_until(condition, seconds=60):
+def wait_until(condition, seconds=45):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "it never happened"
@@ -15,7 +15,7 @@ def pids_with(text):
     found = []
     for path in Path("/proc").glob("[0-9]*/cmdline"):
         try:
-            found += [int(path.parent.name)] if text.encode() in path.read_bytes() else []
+            found += [int(path.parent.name)] if text.encode() in path.read_bytes().replace(b"\0", b" ") else []
         except OSError:
             continue
     return found

@@ -13,14 +13,25 @@ from pathlib import Path
 from typing import Any
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
-from harbor_env.sandboxes.backend import SUPERVISOR, BackendOptions, Image, Machine, SandboxSpec, supervisor_path
+from harbor_env.sandboxes.backend import (
+    SUPERVISOR,
+    BackendOptions,
+    Image,
+    Machine,
+    Recipe,
+    SandboxSpec,
+    supervisor_path,
+)
 from harbor_env.sandboxes.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.docker.images import Images
+from harbor_env.sandboxes.docker.services import Services
 from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.sandboxes.link import Link, Request
 
 LABEL = "harbor-env.sandbox"
 LAYERS = "harbor-env-install"
+_TUN = {"PathOnHost": "/dev/net/tun", "PathInContainer": "/dev/net/tun", "CgroupPermissions": "rw"}
+_FOR_A_RELAY = {"CapAdd": ["NET_ADMIN"], "Devices": [_TUN]}  # The supervisor drops the capability before any command.
 _STREAM_HEADER = struct.Struct(">BxxxI")
 
 
@@ -28,15 +39,15 @@ class DockerBackend:
     name = "docker"
 
     def __init__(self, options: BackendOptions) -> None:
-        self._options = options
+        self.options = options
         self._engine = Engine()
         self._images = Images(self._engine, options)
 
     async def pull(self, reference: str) -> Image:
         return await self._images.pull(reference)
 
-    async def build(self, context: Path) -> Image:
-        return await self._images.build(context)
+    async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
+        return await self._images.build(context, recipe)
 
     async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:
         tag = hashlib.sha256(f"{base.id} {key}".encode()).hexdigest()[:32]
@@ -58,28 +69,40 @@ class DockerBackend:
         # We choose the name, so that the container can be removed even if the engine's answer is lost.
         name = f"harbor-env-{uuid.uuid4().hex[:16]}"
         archive = _supervisor_archive(spec.image.architecture)
+        services = Services(name, self._engine, self._images, self.options) if spec.project else None
+        container = services.container("main") if services else name
         link: Link | None = None
 
         async def destroy() -> None:
             try:
-                await self._remove(name)
+                await (services.remove() if services else self._remove(name))
             finally:
                 if link:
                     link.close()
 
         try:
-            await uninterrupted(self._create(name, spec))
+            await (services.create(spec) if services else uninterrupted(self._create(name, spec)))
             await uninterrupted(
-                self._engine.call("copy into a container", lambda api: api.put_archive(name, "/", archive))
+                self._engine.call("copy into a container", lambda api: api.put_archive(container, "/", archive))
             )
-            reader, writer = await self._engine.attach(name)
+            reader, writer = await self._engine.attach(container)
             link = Link(_supervisor_output(reader), writer)
-            await uninterrupted(self._engine.call("start a container", lambda api: api.start(name)))
+            await (services.start() if services else uninterrupted(self._start(name, spec)))
             await link.ask(Request.REMOVE, SUPERVISOR)
         except BaseException:
             await uninterrupted(asyncio.gather(destroy(), return_exceptions=True))
             raise
-        return Machine(name, link, destroy, ("storage_mb",) if spec.storage_mb else ())
+        return Machine(container, link, destroy, ("storage_mb",) if spec.storage_mb else (), services)
+
+    async def _start(self, name: str, spec: SandboxSpec) -> None:
+        try:
+            await self._engine.call("start a container", lambda api: api.start(name))
+        except EngineError as error:
+            if spec.gpus and "device driver" in str(error):
+                raise UnsupportedFeatureError(
+                    f"The task asks for gpus = {spec.gpus}, and the engine has none. {error}"
+                ) from error
+            raise
 
     async def _create(self, name: str, spec: SandboxSpec) -> None:
         config = self._container_config(name, spec)
@@ -108,11 +131,13 @@ class DockerBackend:
                 "AutoRemove": True,
                 "Init": False,
                 "LogConfig": {"Type": "none"},  # Tests and prompts cross stdout, and must not land in a log.
-                "NetworkMode": (self._options.network or "default") if spec.online else "none",
-                "ExtraHosts": [f"{host}:{address}" for host, address in self._options.extra_hosts.items()],
+                "NetworkMode": (self.options.network or "default") if spec.network == "on" else "none",
+                "ExtraHosts": [f"{host}:{address}" for host, address in spec.hosts(self.options).items()],
                 "NanoCpus": round((spec.cpus or 0) * 1e9),
                 "Memory": (spec.memory_mb or 0) << 20,
                 "PidsLimit": spec.max_processes,
+                "DeviceRequests": [{"Count": spec.gpus, "Capabilities": [["gpu"]]}] if spec.gpus else None,
+                **(_FOR_A_RELAY if spec.network == "relayed" else {}),
             },
         }
 

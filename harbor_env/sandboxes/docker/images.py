@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import os
 import re
 import tarfile
 import tempfile
@@ -13,13 +14,12 @@ import docker
 from docker.utils import exclude_paths
 
 from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError, UnsupportedFeatureError
-from harbor_env.sandboxes.backend import BackendOptions, Image
+from harbor_env.sandboxes.backend import BackendOptions, Image, Recipe
 from harbor_env.sandboxes.build_context import Dockerfile, context_digest
 from harbor_env.sandboxes.docker.engine import Engine
 from harbor_env.sandboxes.docker.progress import follow
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
-from harbor_env.tasks.files import require_inside
-from harbor_env.tasks.text_files import read_text
+from harbor_env.tasks.text_files import read_text, require_inside
 
 REPOSITORY = "harbor-env-build"
 # Failures of a build that are the machine's or a registry's, and not the Dockerfile's.
@@ -35,9 +35,10 @@ class Images:
     async def pull(self, reference: str) -> Image:
         return await self.known.get(f"docker pull {reference}", lambda: self._pull(reference))
 
-    async def build(self, context: Path) -> Image:
-        digest = await asyncio.to_thread(context_digest, context)
-        return await self.known.get(f"docker build {digest}", lambda: self._build(context, digest))
+    async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
+        recipe = recipe or Recipe()
+        digest = f"{await asyncio.to_thread(context_digest, context)} {recipe}"
+        return await self.known.get(f"docker build {digest}", lambda: self._build(context, recipe, digest))
 
     async def inspect(self, reference: str) -> Image | None:
         found = await self._engine.find(f"inspect {reference}", lambda api: api.inspect_image(reference))
@@ -66,27 +67,32 @@ class Images:
             raise ImagePullError(f"The image {reference} is not on the engine, and cannot be pulled: {failure}")
         return await self.require(reference)
 
-    async def _build(self, context: Path, digest: str) -> Image:
-        dockerfile = Dockerfile.read(context)
+    async def _build(self, context: Path, recipe: Recipe, digest: str) -> Image:
+        dockerfile = Dockerfile.read(context, recipe.dockerfile)
         # Pulled first, so that the tag changes when a base does, and a registry's failure is not blamed on the task.
         bases = [(await self.pull(name)).id for name in dockerfile.base_images]
         tag = f"{REPOSITORY}:{hashlib.sha256(repr((digest, bases)).encode()).hexdigest()[:32]}"
         if image := await self.inspect(tag):
             return image
-        if failure := await follow(self._engine, lambda api: self._send_build(api, context, tag, dockerfile)):
+        if failure := await follow(self._engine, lambda api: self._send_build(api, context, recipe, tag, dockerfile)):
             kind = SandboxError if _NOT_THE_TASKS_FAULT.search(failure.partition("\n")[0]) else SandboxBuildFailedError
-            raise kind(f"{context / 'Dockerfile'} did not build: {failure}")
+            raise kind(f"{context / recipe.dockerfile} did not build: {failure}")
         return await self.require(tag)
 
-    def _send_build(self, api: docker.APIClient, context: Path, tag: str, file: Dockerfile) -> Iterator[dict[str, Any]]:
+    def _send_build(
+        self, api: docker.APIClient, context: Path, recipe: Recipe, tag: str, file: Dockerfile
+    ) -> Iterator[dict[str, Any]]:
         if file.needs_buildkit:
             api.params = {"version": "2"}  # The Engine API has this switch; the SDK has no argument for it.
         with tempfile.TemporaryFile() as archive:
-            _pack(context, archive)
+            _pack(context, dockerfile := os.path.relpath(context / recipe.dockerfile, context), archive)
             yield from api.build(
                 fileobj=archive,
                 custom_context=True,
                 tag=tag,
+                dockerfile=dockerfile,
+                buildargs=dict(recipe.arguments),
+                target=recipe.target,
                 rm=True,
                 forcerm=True,
                 decode=True,
@@ -95,7 +101,7 @@ class Images:
             )
 
 
-def _pack(context: Path, archive: IO[bytes]) -> None:
+def _pack(context: Path, dockerfile: str, archive: IO[bytes]) -> None:
     """The SDK's own packer keeps the host's owners, and writes PAX headers, which BuildKit takes for a Dockerfile."""
 
     def owned_by_root(member: tarfile.TarInfo) -> tarfile.TarInfo:
@@ -103,7 +109,7 @@ def _pack(context: Path, archive: IO[bytes]) -> None:
         return member
 
     with tarfile.open(fileobj=archive, mode="w", format=tarfile.GNU_FORMAT) as tar:
-        for path in ["Dockerfile", *sorted(exclude_paths(str(context), _ignored_patterns(context)) - {"Dockerfile"})]:
+        for path in [dockerfile, *sorted(exclude_paths(str(context), _ignored_patterns(context)) - {dockerfile})]:
             tar.add(context / path, path, recursive=False, filter=owned_by_root)
     archive.seek(0)
 

@@ -7,10 +7,11 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
-from harbor_env.sandboxes.backend import STAND_IN, BackendOptions, Image, Machine, SandboxSpec
+from harbor_env.sandboxes import programs
+from harbor_env.sandboxes.backend import STAND_IN, BackendOptions, Image, Machine, Recipe, SandboxSpec
 from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
-from harbor_env.sandboxes.local import network, programs, stand_in
+from harbor_env.sandboxes.local import network, stand_in
 from harbor_env.sandboxes.local.container import Container, scratch_dir
 from harbor_env.sandboxes.local.images import Images
 from harbor_env.sandboxes.local.oci import Confinement
@@ -30,7 +31,7 @@ class LocalBackend:
         for program in ("runc", "unshare", "mount"):
             programs.require(program, "The local sandbox")
         self.privileges = get_privileges()
-        self._options = options
+        self.options = options
         self._scratch = scratch_dir()
         self._store = Store(self.privileges)
         self.images = Images(self._store, self.privileges, options)
@@ -40,12 +41,13 @@ class LocalBackend:
         return await self._abilities.get("local probe", lambda: probe(self._scratch, self.privileges))
 
     async def pull(self, reference: str) -> Image:
-        if self._options.stand_in_image:
+        if self.options.stand_in_image:
             return await self.images.known.get(STAND_IN, lambda: stand_in.make_stand_in(self._store))
         return await self.images.pull(reference)
 
-    async def build(self, context: Path) -> Image:
-        if self._options.stand_in_image:
+    async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
+        assert recipe is None, "only a Compose file gives one"
+        if self.options.stand_in_image:
             raise UnsupportedFeatureError(f"{context / 'Dockerfile'} cannot be built on the stand-in image.")
         return await self.images.build(context)
 
@@ -66,13 +68,16 @@ class LocalBackend:
         return await self.images.known.get(f"local layer {id}", make)
 
     async def launch(self, spec: SandboxSpec, keep_changes_in: Path | None = None) -> Machine:
+        assert not (spec.gpus or spec.project), "refused by name before this"
         abilities = await self.abilities()
         asked = {limit: value for limit in (*LIMITS, "storage_mb") if (value := getattr(spec, limit))}
         enforced = {limit: value for limit, value in asked.items() if limit in abilities.limits}
-        mode = (self._options.network or "outbound") if spec.online else "none"
-        confinement = Confinement(**enforced, host_network=mode == "host", systemd=abilities.systemd)
+        mode = (self.options.network or "outbound") if spec.network == "on" else "none"
+        confinement = Confinement(
+            **enforced, host_network=mode == "host", relayed=spec.network == "relayed", systemd=abilities.systemd
+        )
         layers = self._store.layers(spec.image.id) or [self._scratch / "root"]
-        overlays = stand_in.overlays_with_host(layers) if self._options.stand_in_image else {"": layers}
+        overlays = stand_in.overlays_with_host(layers) if self.options.stand_in_image else {"": layers}
         container = Container(self._scratch, self.privileges)
         cleanup = contextlib.AsyncExitStack()
         cleanup.push_async_callback(container.stop)
@@ -80,17 +85,17 @@ class LocalBackend:
             await container.start(overlays, confinement, keep_changes_in)
             if mode == "outbound":
                 await cleanup.enter_async_context(network.outbound_access(await container.pid(), self.privileges))
-            await self._write_network_files(Files(container.link), container.name[-12:], mode)
+            await self._write_network_files(Files(container.link), container.name[-12:], mode, spec)
         except BaseException:
             await uninterrupted(cleanup.aclose())
             raise
         unenforced = tuple(limit for limit in asked if limit not in enforced)
-        return Machine(container.name, container.link, cleanup.aclose, unenforced, self.privileges.all_users)
+        return Machine(container.name, container.link, cleanup.aclose, unenforced, all_users=self.privileges.all_users)
 
-    async def _write_network_files(self, files: Files, hostname: str, mode: str) -> None:
+    async def _write_network_files(self, files: Files, hostname: str, mode: str, spec: SandboxSpec) -> None:
         hosts = ["127.0.0.1 localhost", "::1 localhost ip6-localhost ip6-loopback"]
         hosts.append(f"{network.ADDRESS if mode == 'outbound' else '127.0.1.1'} {hostname}")
-        hosts += [f"{address} {host}" for host, address in self._options.extra_hosts.items()]
+        hosts += [f"{address} {host}" for host, address in spec.hosts(self.options).items()]
         resolver = Path("/etc/resolv.conf").read_text() if mode == "host" else f"nameserver {network.NAME_SERVER}"
         contents = {"hostname": hostname, "hosts": "\n".join(hosts), "resolv.conf": resolver}
         writes = (files.write(f"/etc/{name}", f"{content}\n".encode()) for name, content in contents.items())

@@ -9,8 +9,9 @@ from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
 
 from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError
+from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions, Image
-from harbor_env.sandboxes.local import network, programs
+from harbor_env.sandboxes.local import network
 from harbor_env.sandboxes.local.archives import read_images
 from harbor_env.sandboxes.local.privileges import Privileges
 from harbor_env.sandboxes.local.store import Store, full_name

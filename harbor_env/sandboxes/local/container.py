@@ -14,10 +14,10 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 
 from harbor_env.errors import SandboxError
+from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import SUPERVISOR, host_architecture, supervisor_path
 from harbor_env.sandboxes.lifetime import claim
 from harbor_env.sandboxes.link import Link, Request
-from harbor_env.sandboxes.local import programs
 from harbor_env.sandboxes.local.oci import Confinement, runtime_config
 from harbor_env.sandboxes.local.privileges import Privileges
 

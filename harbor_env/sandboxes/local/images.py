@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from harbor_env.errors import ImagePullError, SandboxError
+from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions, Image
 from harbor_env.sandboxes.build_context import Dockerfile, context_digest
 from harbor_env.sandboxes.lifetime import Once
-from harbor_env.sandboxes.local import programs
 from harbor_env.sandboxes.local.buildah import Buildah, tls_flags
 from harbor_env.sandboxes.local.privileges import Privileges
 from harbor_env.sandboxes.local.store import Store, full_name

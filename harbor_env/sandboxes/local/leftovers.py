@@ -1,7 +1,7 @@
 """Removing what dead runners left, and nothing that is alive or anyone else's."""
 
+from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.lifetime import cache_dir, is_claimed
-from harbor_env.sandboxes.local import programs
 from harbor_env.sandboxes.local.container import scratch_dir
 from harbor_env.sandboxes.local.privileges import get_privileges
 

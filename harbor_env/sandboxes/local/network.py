@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.local import programs
+from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.local.privileges import Privileges
 
 ADDRESS, NAME_SERVER = "10.0.2.100", "10.0.2.3"

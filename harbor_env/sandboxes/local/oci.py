@@ -14,6 +14,7 @@ _CAPABILITIES = """
 """
 _MASKED_IN_PROC = "acpi asound interrupts kcore keys latency_stats sched_debug scsi timer_list timer_stats"
 _READ_ONLY_IN_PROC = "bus fs irq sys sysrq-trigger"
+_TUN = {"type": "c", "major": 10, "minor": 200}
 _CPU_PERIOD_US = 100_000
 
 
@@ -23,12 +24,14 @@ class Confinement:
     memory_mb: int | None = None
     max_processes: int | None = None
     host_network: bool = False
+    relayed: bool = False
     systemd: bool = False  # It makes the cgroup, as an ordinary user cannot.
 
 
 def runtime_config(name: str, root: Path, confinement: Confinement, privileges: Privileges) -> dict[str, Any]:
     # Docker also gives MKNOD, and relies on a device cgroup, which not every host lets us make.
     capabilities = [f"CAP_{each}" for each in _CAPABILITIES.split()]
+    capabilities += ["CAP_NET_ADMIN"] * confinement.relayed
     open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1 << 20)
     namespaces = ["mount", "pid", "ipc", "uts", "cgroup", *([] if confinement.host_network else ["network"])]
     return {
@@ -48,6 +51,7 @@ def runtime_config(name: str, root: Path, confinement: Confinement, privileges: 
             "namespaces": [{"type": kind} for kind in namespaces],
             "cgroupsPath": f":harbor_env:{name[-16:]}" if confinement.systemd else "",
             "resources": _resources(confinement),
+            "devices": [_TUN | {"path": "/dev/net/tun", "fileMode": 0o600}] * confinement.relayed,
             "sysctl": {} if confinement.host_network else {"net.ipv4.ip_unprivileged_port_start": "0"},
             "maskedPaths": [
                 *(f"/proc/{each}" for each in _MASKED_IN_PROC.split()),
@@ -61,7 +65,7 @@ def runtime_config(name: str, root: Path, confinement: Confinement, privileges: 
 
 
 def _resources(confinement: Confinement) -> dict[str, Any]:
-    resources: dict[str, Any] = {}
+    resources: dict[str, Any] = {"devices": [_TUN | {"allow": True, "access": "rw"}]} if confinement.relayed else {}
     if confinement.cpus:
         resources["cpu"] = {"quota": round(confinement.cpus * _CPU_PERIOD_US), "period": _CPU_PERIOD_US}
     if confinement.memory_mb:

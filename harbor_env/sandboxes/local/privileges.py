@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.local import programs
+from harbor_env.sandboxes import programs
 
 _IDS_NEEDED = 65535
 

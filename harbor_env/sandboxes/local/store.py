@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
+from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import Image, host_architecture
 from harbor_env.sandboxes.lifetime import cache_dir, claim, machine_wide_lock, uninterrupted
-from harbor_env.sandboxes.local import programs
 from harbor_env.sandboxes.local.archives import ArchivedImage, open_archive, read_images, uncompressed
 from harbor_env.sandboxes.local.privileges import Privileges
 

@@ -2,6 +2,7 @@
 #include "supervisor.h"
 #include <dirent.h>
 #include <sys/prctl.h>
+#include <sys/statfs.h>
 
 #define MAX_DEPTH 256
 #define MAX_LINK 4096
@@ -105,6 +106,13 @@ void remove_tree(struct request *request) { answer(request->id, remove_at(AT_FDC
 void change_mode(struct request *request) {
     char *path = text(request);
     answer(request->id, sys(fchmodat, AT_FDCWD, path, number(request)));
+}
+
+/* Fields: path. Answers with the bytes that an ordinary user could still write there. */
+void free_space(struct request *request) {
+    struct statfs disk;
+    if (sys(statfs, text(request), &disk)) return answer(request->id, -1);
+    emit_number(DONE, request->id, disk.f_files && disk.f_ffree < 16 ? 0 : disk.f_bavail * disk.f_bsize);
 }
 
 /* `relative` holds the entry's path below the listed one, and is left as it was found. */

@@ -4,10 +4,22 @@
 #include <sys/signalfd.h>
 
 static void (*const handlers[])(struct request *) = {
-    [SPAWN] = spawn,           [SIGNAL] = send_signal,     [LISTEN] = listen_on,         [SEND] = send_bytes,
-    [CLOSE] = close_connection, [PAUSE] = pause_connection, [RESUME] = resume_connection, [WRITE] = write_file,
-    [READ] = read_file,        [MKDIR] = make_folder,      [LINK] = make_link,           [REMOVE] = remove_tree,
-    [LIST] = list_tree,        [CHMOD] = change_mode,
+    [SPAWN] = spawn,
+    [SIGNAL] = send_signal,
+    [LISTEN] = listen_on,
+    [SEND] = send_bytes,
+    [CLOSE] = close_connection,
+    [PAUSE] = pause_connection,
+    [RESUME] = resume_connection,
+    [WRITE] = write_file,
+    [READ] = read_file,
+    [MKDIR] = make_folder,
+    [LINK] = make_link,
+    [REMOVE] = remove_tree,
+    [LIST] = list_tree,
+    [CHMOD] = change_mode,
+    [SPACE] = free_space,
+    [TUNNEL] = open_tunnel,
 };
 
 static void serve_runner(void) {

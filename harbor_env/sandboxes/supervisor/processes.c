@@ -43,6 +43,9 @@ static _Noreturn void become_command(struct request *request, int out, int err) 
     sys(rt_sigprocmask, SIG_SETMASK, &(long){0}, 0, 8);
     for (int signal = 1; signal <= 64; signal++) set_signal_handler(signal, SIG_DFL);
     sys(setsid, 0);
+    /* When memory runs out, the kernel should pick a command, and not us or the trainer. */
+    int score = sys(openat, AT_FDCWD, "/proc/self/oom_score_adj", O_WRONLY | O_CLOEXEC);
+    sys(write, score, "500", 3);
     sys(dup3, out, STDOUT_FILENO);
     sys(dup3, err, STDERR_FILENO);
     sys(close, STDIN_FILENO);

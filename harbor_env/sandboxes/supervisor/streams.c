@@ -31,22 +31,23 @@ static void close_stream(struct stream *stream) {
 
 static struct stream *find_socket(uint32_t id) {
     for (struct stream *stream = streams; stream < streams + MAX_STREAMS; stream++)
-        if (stream->id == id && (stream->kind == LISTENER || stream->kind == CONNECTION)) return stream;
+        if (stream->id == id && stream->kind != UNUSED && stream->kind != OUTPUT) return stream;
     return NULL;
 }
 
 short wanted_events(const struct stream *stream) {
     if (stream->kind == UNUSED || (stream->kind == LISTENER && connections >= MAX_CONNECTIONS)) return 0;
-    return (stream->paused || stream->closing ? 0 : POLLIN) | (stream->unsent.size ? POLLOUT : 0);
+    return (stream->paused || stream->closing || stream->ended ? 0 : POLLIN) | (stream->unsent.size ? POLLOUT : 0);
 }
 
 static long forward(struct stream *stream) {
     char chunk[CHUNK];
     long size = sys(read, stream->fd, chunk, sizeof chunk);
     if (size < 0 && (errno == EAGAIN || errno == EINTR)) return 0;
-    if (size <= 0) {
+    if (size < 0 || (!size && stream->kind != CONNECTION)) {
         close_stream(stream);
-    } else if (stream->kind == CONNECTION) {
+    } else if (stream->kind != OUTPUT) {
+        stream->ended = !size; /* told as a RECEIVED of no bytes */
         emit(RECEIVED, stream->id, chunk, size);
     } else if (stream->allowance) {
         size_t kept = (size_t)size < stream->allowance ? (size_t)size : stream->allowance;
@@ -69,17 +70,19 @@ void finish_output(uint32_t id) {
 
 static void flush(struct stream *stream) {
     long written = stream->unsent.size ? sys(write, stream->fd, stream->unsent.bytes, stream->unsent.size) : 0;
-    if (written > 0) consume(&stream->unsent, written);
+    if (written > 0) consume(&stream->unsent, written), emit_number(SENT, stream->id, written);
     int broken = written < 0 && errno != EAGAIN && errno != EINTR;
     if (broken || (stream->closing && !stream->unsent.size)) close_stream(stream);
 }
 
 static void accept_connection(struct stream *listener) {
     static uint32_t last_id = 1u << 31; /* the runner numbers its requests below this */
-    int fd = sys(accept4, listener->fd, NULL, NULL, SOCK_CLOEXEC);
+    struct sockaddr_in peer;
+    int fd = sys(accept4, listener->fd, &peer, &(socklen_t){sizeof peer}, SOCK_CLOEXEC);
     if (fd < 0) return;
     sys(setsockopt, fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
-    if (open_stream(CONNECTION, fd, ++last_id)) emit_number(ACCEPTED, listener->id, last_id);
+    if (open_stream(CONNECTION, fd, ++last_id)) /* The payload is the new id, with the peer's port in its low bits. */
+        emit_number(ACCEPTED, listener->id, (long)last_id << 16 | __builtin_bswap16(peer.sin_port));
 }
 
 void serve_stream(struct stream *stream, short events) {
@@ -111,6 +114,7 @@ void listen_on(struct request *request) {
 void send_bytes(struct request *request) {
     struct stream *stream = find_socket(request->id);
     if (!stream) return;
+    if (stream->kind == PACKETS) return (void)sys(write, stream->fd, request->next, request->end - request->next);
     append(&stream->unsent, request->next, request->end - request->next);
     flush(stream);
 }

@@ -30,8 +30,10 @@ struct __attribute__((packed)) header {
     uint8_t kind;
 };
 
-enum request_kind { SPAWN = 1, SIGNAL, LISTEN, SEND, CLOSE, PAUSE, RESUME, WRITE, READ, MKDIR, LINK, REMOVE, LIST, CHMOD };
-enum event_kind { DONE = 64, FAILED, STDOUT, STDERR, EXITED, ACCEPTED, RECEIVED, CLOSED };
+enum request_kind {
+    SPAWN = 1, SIGNAL, LISTEN, SEND, CLOSE, PAUSE, RESUME, WRITE, READ, MKDIR, LINK, REMOVE, LIST, CHMOD, SPACE, TUNNEL
+};
+enum event_kind { DONE = 64, FAILED, STDOUT, STDERR, EXITED, ACCEPTED, RECEIVED, CLOSED, SENT };
 
 struct request {
     uint32_t id;
@@ -43,11 +45,11 @@ struct buffer {
     size_t size, capacity;
 };
 
-enum stream_kind { UNUSED, OUTPUT, LISTENER, CONNECTION };
+enum stream_kind { UNUSED, OUTPUT, LISTENER, CONNECTION, PACKETS };
 
 struct stream {
     enum stream_kind kind;
-    int fd, paused, closing;
+    int fd, paused, closing, ended; /* ended: the other side has nothing more to say */
     uint32_t id;
     uint8_t event;        /* OUTPUT: STDOUT or STDERR */
     size_t allowance;     /* OUTPUT: bytes still to forward; the rest is read and dropped */
@@ -86,4 +88,7 @@ void set_signal_handler(int signal, void (*)(int));
 /* files.c */
 void write_file(struct request *), read_file(struct request *), make_folder(struct request *);
 void make_link(struct request *), remove_tree(struct request *), list_tree(struct request *);
-void change_mode(struct request *);
+void change_mode(struct request *), free_space(struct request *);
+
+/* tunnel.c */
+void open_tunnel(struct request *);

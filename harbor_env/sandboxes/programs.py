@@ -1,4 +1,4 @@
-"""The host's programs that the local sandbox runs, from any event loop."""
+"""The host's programs that we run, from any event loop."""
 
 import asyncio
 import contextlib
@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +16,13 @@ from harbor_env.errors import SandboxError
 from harbor_env.sandboxes.backend import DEFAULT_PATH
 from harbor_env.sandboxes.lifetime import uninterrupted
 
-_PACKAGES = {"unshare": "util-linux", "nsenter": "util-linux", "newuidmap": "uidmap", "newgidmap": "uidmap"}
+_PACKAGES = {
+    "unshare": "util-linux",
+    "nsenter": "util-linux",
+    "newuidmap": "uidmap",
+    "newgidmap": "uidmap",
+    "docker": "docker.io",
+}
 
 
 def search_path() -> str:
@@ -42,7 +49,10 @@ class Child:
 
     async def wait(self) -> int:
         # asyncio's own subprocesses cost a thread each on Python 3.11, and a full fork under uvloop.
-        if self._process.poll() is None:
+        if sys.platform != "linux":
+            while self._process.poll() is None:
+                await asyncio.sleep(0.02)
+        elif self._process.poll() is None:
             loop, handle, ended = asyncio.get_running_loop(), os.pidfd_open(self.pid), asyncio.Event()
             loop.add_reader(handle, ended.set)
             try:

@@ -1,0 +1,1 @@
+"""Is a task fit to train on?"""

@@ -1,0 +1,115 @@
+"""What can be told from a task's files."""
+
+import filecmp
+import fnmatch
+import posixpath
+import re
+import stat
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
+from harbor_env.jobs.checks.problem import Problem
+from harbor_env.tasks import Task
+from harbor_env.tasks.files import walk
+from harbor_env.tasks.scripts import mentions, script_flaw
+from harbor_env.tasks.text_files import read_text
+from harbor_env.trial import TrialSettings
+from harbor_env.trial.environment import COMPOSE_FILE
+from harbor_env.trial.layout import agent_environment
+from harbor_env.trial.support import environments, require_complete, require_supported
+
+_COPY = re.compile(r"^\s*(?:COPY|ADD)\s+(?!.*--from)(.*)$", re.IGNORECASE | re.MULTILINE)
+_TEST_CODE = re.compile(r"test.*\.(sh|py)|.*_test\.py|check.*\.py")
+_TOO_SHORT_TO_TELL = 32
+
+
+async def check_files(task: Task, settings: TrialSettings, sandbox: str, network: str | None) -> list[Problem]:
+    problems = [
+        Problem("warning", "unknown-key", f"task.toml: {key} has no effect.") for key in task.config.unknown_keys()
+    ]
+    checks: list[Callable[[], object]] = [
+        lambda: require_supported(task, settings, sandbox, network),
+        lambda: require_complete(task, settings, for_oracle=False),
+        lambda: [environment.image_reference() for environment in environments(task, settings)],
+    ]
+    for check in checks:
+        try:
+            check()
+        except TaskError as error:
+            problems.append(_refusal(error))
+    if any(problem.code == "structure" for problem in problems):
+        return problems  # Its folders may not be safe to look into.
+    try:
+        problems += [*_steps(task), *_scripts(task), *_leaks(task)]
+        if sandbox == "docker" and (environment := agent_environment(task, settings)).has(COMPOSE_FILE):
+            await environment.read_project(environment.image_reference())
+    except TaskError as error:
+        problems.append(_refusal(error))
+    except SandboxError as error:
+        problems.append(Problem("warning", "not-checked", str(error)))
+    return list(dict.fromkeys(problems))
+
+
+def _refusal(error: TaskError) -> Problem:
+    return Problem("error", "unsupported" if isinstance(error, UnsupportedFeatureError) else "structure", str(error))
+
+
+def _steps(task: Task) -> Iterator[Problem]:
+    for step in task.steps:
+        where = f"step {step.name}" if step.name else "the task"
+        if not step.instruction.strip():
+            yield Problem("error", "structure", f"The instruction of {where} is empty.")
+        if not (step.solution and (step.solution / "solve.sh").is_file()):
+            yield Problem("warning", "no-solution", f"With no solve.sh, nothing shows that {where} can be solved.")
+        if step.agent.timeout_sec is None:
+            yield Problem("warning", "no-timeout", f"With no agent.timeout_sec, an agent may run for ever in {where}.")
+        if not step.verifier.is_separate and not mentions(step.tests, "reward"):
+            yield Problem("warning", "no-reward", f"The tests of {where} never mention a reward file.")
+
+
+def _files(folder: Path | None) -> list[Path]:
+    found = walk(folder) if folder and folder.is_dir() else ()
+    return [folder / path for path, status in found if folder and stat.S_ISREG(status.st_mode)]
+
+
+def _scripts(task: Task) -> Iterator[Problem]:
+    for path in _files(task.directory):
+        if path.suffix == ".sh" and (flaw := script_flaw(path)):
+            # A broken script in environment/ may be the very thing that the agent is to mend.
+            is_ours_to_run = (
+                path.name in ("test.sh", "solve.sh", "setup.sh") and task.environment_dir not in path.parents
+            )
+            yield Problem("error" if is_ours_to_run else "warning", "script-format", f"{path} {flaw}.")
+
+
+def _leaks(task: Task) -> Iterator[Problem]:
+    hidden = [
+        path
+        for step in task.steps
+        for folder in step.tests
+        for path in _files(folder)
+        if _TEST_CODE.fullmatch(path.name)
+    ]
+    hidden += [path for step in task.steps for path in _files(step.solution) if path.name == "solve.sh"]
+    if not (context := task.environment_dir):
+        return
+    sources = _copied(context / "Dockerfile") if (context / "Dockerfile").exists() else ["."]
+    for source in sources:
+        if source.startswith("../"):
+            yield Problem("error", "leak", f"{context / 'Dockerfile'} copies {source}, from outside its folder.")
+    for path in _files(context):
+        names = [str(each) for each in (path.relative_to(context), *path.relative_to(context).parents)]
+        if not any(fnmatch.filter(names, source) for source in sources):
+            continue
+        for secret in hidden:
+            if secret.stat().st_size > _TOO_SHORT_TO_TELL and filecmp.cmp(path, secret, shallow=False):
+                yield Problem("error", "leak", f"{path} goes into the image, and is a copy of {secret}.")
+        if path.name in ("test.sh", "solve.sh") and path.parent.name in ("tests", "solution"):
+            yield Problem("warning", "leak", f"{path} goes into the image, where the agent can read it.")
+
+
+def _copied(dockerfile: Path) -> list[str]:
+    lines = _COPY.findall(read_text(dockerfile, inside=dockerfile.parent).replace("\\\n", " "))
+    words = (re.findall(r'"([^"]*)"' if line.startswith("[") else r"\S+", line)[:-1] for line in lines)
+    return [posixpath.normpath(word.lstrip("/") or ".") for each in words for word in each if not word.startswith("--")]

@@ -1,0 +1,167 @@
+"""A task's Compose file, read and vetted, and rewritten so that any number of copies can run side by side."""
+
+import copy
+import dataclasses
+import json
+import re
+import tempfile
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
+from harbor_env.sandboxes.backend import KEEP_ALIVE, SUPERVISOR, Image, Recipe, SandboxSpec
+from harbor_env.sandboxes.compose.command import run_compose
+from harbor_env.sandboxes.compose.vetting import Json, host_demands, require_consent, vet_source
+
+MAIN = "main"
+# Older tasks mount Harbor's log folders by these variables. Here each becomes a volume of the project.
+_LOG_FOLDERS = {"VERIFIER_LOGS": "verifier", "AGENT_LOGS": "agent", "ARTIFACTS": "artifacts"}
+_LOG_MARK = "/harbor-env-logs/"
+_NANOSECONDS = {"h": 3600e9, "m": 60e9, "s": 1e9, "ms": 1e6, "us": 1e3, "µs": 1e3, "ns": 1}
+_BUILD_KEYS = {"context", "dockerfile", "args", "target", "labels", "tags", "cache_from", "no_cache", "pull"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Project:
+    model: Json
+
+    @classmethod
+    async def read(
+        cls, file: Path, main: Json, given: Mapping[str, str], allow_env: Collection[str], host_access: bool
+    ) -> Self:
+        """`main` says where the main service's image comes from, unless the file says otherwise."""
+        logs = {f"HOST_{name}_PATH": _LOG_MARK + folder for name, folder in _LOG_FOLDERS.items()}
+        logs |= {f"ENV_{name}_PATH": f"/logs/{folder}" for name, folder in _LOG_FOLDERS.items()}
+        variables = vet_source(file, {**given, **logs}, allow_env, host_access)
+        with tempfile.NamedTemporaryFile() as output:
+            arguments = [
+                "-f",
+                str(file),
+                f"--project-directory={file.parent}",
+                "config",
+                "--format=json",
+                "-o",
+                output.name,
+            ]
+            status, complaint = await run_compose("task", {"services": {MAIN: main}}, *arguments, variables=variables)
+            if status and re.search("unknown (shorthand )?flag|not a docker command|unknown command", complaint):
+                raise SandboxError(f"{file} needs the Docker Compose plugin, version 2.20 or later: {complaint}")
+            if status:
+                raise TaskError(f"{file} is not valid: {complaint}")
+            model = json.loads(Path(output.name).read_text())
+        _share_log_folders(model)
+        if features := list(_unsupported(model)):
+            raise UnsupportedFeatureError(f"{file} uses what harbor-env cannot honour: {', '.join(features)}.")
+        require_consent(file, list(host_demands(model, file.parent)), host_access)
+        return cls(model)
+
+    def source(self, service: str) -> str | tuple[Path, Recipe]:
+        """An image's name, or what to build."""
+        config = self.model["services"][service]
+        if not (build := config.get("build")):
+            return _literal(config["image"])
+        arguments = tuple(
+            (name, _literal(value)) for name, value in (build.get("args") or {}).items() if value is not None
+        )
+        return Path(_literal(build["context"])), Recipe(
+            build.get("dockerfile", "Dockerfile"), arguments, build.get("target")
+        )
+
+    def as_main_runs(self, image: Image) -> Image:
+        main = self.model["services"][MAIN]
+        entrypoint = image.entrypoint if main.get("entrypoint") is None else tuple(map(_literal, main["entrypoint"]))
+        env = {name: _literal(value) for name, value in (main.get("environment") or {}).items() if value is not None}
+        return dataclasses.replace(
+            image,
+            env={**image.env, **env},
+            user=main.get("user") or image.user,
+            workdir=main.get("working_dir") or image.workdir,
+            entrypoint=entrypoint,
+            command=KEEP_ALIVE if main.get("command") is None else tuple(map(_literal, main["command"])),
+            healthcheck={**image.healthcheck, **_healthcheck(main.get("healthcheck") or {})},
+        )
+
+    def instance(
+        self, spec: SandboxSpec, images: Mapping[str, str], labels: Json, subnets: Iterator[str], hosts: Json
+    ) -> Json:
+        model = copy.deepcopy(self.model)
+        del model["name"]
+        for kind in ("networks", "volumes"):
+            for entry in (model.get(kind) or {}).values():
+                if not entry.get("external"):
+                    entry.pop("name", None)
+                    entry["labels"] = labels
+        for network in (model.get("networks") or {}).values():
+            if not network.get("external"):
+                _confine(network, subnets, offline=spec.network == "off")
+        for name, service in model["services"].items():
+            # Published ports and fixed names would collide between rollouts, and open the host to the network.
+            for key in ("build", "ports", "logging", "restart"):
+                service.pop(key, None)
+            if alias := service.pop("container_name", None):
+                for key, joined in service.get("networks", {}).items():
+                    service["networks"][key] = (joined or {}) | {"aliases": [*(joined or {}).get("aliases", []), alias]}
+            if "network_mode" not in service and hosts:
+                service["extra_hosts"] = [*service.get("extra_hosts", []), *(f"{k}={v}" for k, v in hosts.items())]
+            service |= {"image": images[name], "pull_policy": "never", "labels": service.get("labels", {}) | labels}
+        _supervise(model["services"][MAIN], spec)
+        return model
+
+
+def _supervise(main: Json, spec: SandboxSpec) -> None:
+    main |= {"entrypoint": [SUPERVISOR], "command": [], "user": "0:0", "stdin_open": True, "tty": False, "init": False}
+    main["logging"] = {"driver": "none"}
+    main.pop("healthcheck", None)
+    if spec.image.healthcheck:  # The trial runs the real one. Compose will not wait for a disabled one.
+        main["healthcheck"] = {"test": ["CMD-SHELL", "true"], "interval": "1s"}
+    resources = main.setdefault("deploy", {}).setdefault("resources", {})
+    limits = resources.setdefault("limits", {})
+    ours = {"cpus": spec.cpus, "memory": spec.memory_mb and f"{spec.memory_mb}M", "pids": spec.max_processes}
+    for (key, value), older_key in zip(ours.items(), ("cpus", "mem_limit", "pids_limit"), strict=True):
+        if value and older_key not in main:  # As in Harbor, the file's own limit wins.
+            limits.setdefault(key, value)
+    if spec.gpus:
+        resources.setdefault("reservations", {}).setdefault("devices", [{"count": spec.gpus, "capabilities": ["gpu"]}])
+
+
+def _confine(network: Json, subnets: Iterator[str], *, offline: bool) -> None:
+    if not network.setdefault("ipam", {}).get("config"):
+        network["ipam"]["config"] = [{"subnet": next(subnets)}]
+    if offline:  # A bridge with no address keeps the host out of reach too.
+        network |= {"internal": True, "driver_opts": {"com.docker.network.bridge.inhibit_ipv4": "true"}}
+
+
+def _share_log_folders(model: Json) -> None:
+    for service in model["services"].values():
+        for mount in service.get("volumes") or ():
+            if mount.get("source", "").startswith(_LOG_MARK):
+                volume = f"logs-{mount['source'].removeprefix(_LOG_MARK).replace('/', '-')}"
+                mount.pop("bind", None)
+                mount |= {"type": "volume", "source": volume}
+                model.setdefault("volumes", {})[volume] = {}
+
+
+def _unsupported(model: Json) -> Iterator[str]:
+    for name, service in model["services"].items():
+        yield from (f"services.{name}.build.{key}" for key in service.get("build", {}).keys() - _BUILD_KEYS)
+        if service.get("depends_on", {}).get(MAIN, {}).get("condition", "service_started") != "service_started":
+            yield f"services.{name}.depends_on.main.condition"
+    yield from (
+        f"services.main.{key}" for key in ("read_only", "cap_drop", "group_add") if model["services"][MAIN].get(key)
+    )
+
+
+def _healthcheck(check: Json) -> Json:
+    """Compose's spelling, as an image's."""
+    if check.get("disable"):
+        return {"Test": ["NONE"]}
+    found: dict[str, Any] = {"Test": [*map(_literal, check.get("test") or ())], "Retries": check.get("retries")}
+    for key in ("interval", "timeout", "start_period"):
+        parts = re.findall(r"([\d.]+)(\D+)", check.get(key, ""))
+        found[key.title().replace("_", "")] = sum(float(amount) * _NANOSECONDS[unit] for amount, unit in parts)
+    return {key: value for key, value in found.items() if value}
+
+
+def _literal(text: str) -> str:
+    return text.replace("$$", "$")  # Compose escapes its own output.

@@ -1,0 +1,146 @@
+"""What a Compose file may do without the caller's consent. Keys are allowed by name, so a new one needs consent."""
+
+import os
+import re
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from harbor_env.errors import TaskError
+from harbor_env.tasks.text_files import read_text, require_inside
+from harbor_env.tasks.variables import look_up
+
+Json = dict[str, Any]
+
+_HARMLESS = frozenset(
+    """
+    attach build cap_drop command configs container_name cpu_count cpu_period cpu_quota cpu_shares cpus depends_on
+    deploy dns dns_opt dns_search domainname entrypoint environment expose extra_hosts group_add healthcheck hostname
+    image init labels links logging mem_limit mem_reservation memswap_limit network_mode networks pids_limit platform
+    ports profiles pull_policy read_only restart secrets shm_size stdin_open stop_grace_period stop_signal sysctls
+    tmpfs tty ulimits user volumes working_dir
+    """.split()  # noqa: SIM905
+)
+_VARIABLE = re.compile(r"\$\$|\$\{?([A-Za-z_]\w*)")
+
+
+class _Loader(yaml.SafeLoader):
+    pass
+
+
+def _without_tag(loader: yaml.SafeLoader, _tag: str, node: Any) -> Any:
+    """Compose's !reset and !override."""
+    if isinstance(node, yaml.ScalarNode):
+        return loader.construct_scalar(node)
+    return loader.construct_mapping(node) if isinstance(node, yaml.MappingNode) else loader.construct_sequence(node)
+
+
+_Loader.add_multi_constructor("!", _without_tag)
+
+
+def vet_source(file: Path, given: Mapping[str, str], allowed: Collection[str], host_access: bool) -> dict[str, str]:
+    """Check the file before Compose reads it, since reading can open other files. Returns the variables for it."""
+    folder = file.parent
+    require_inside(file, folder)
+    try:
+        source = yaml.load(read_text(file), _Loader) or {}
+        services = {name: service or {} for name, service in (source.get("services") or {}).items()}
+        env_files = [path for service in services.values() for path in _env_files(service)]
+        outside = ["include"] * ("include" in source) + [
+            f"env_file {path}" for path in env_files if _leaves(path, folder)
+        ]
+        outside += [f"services.{name}.label_file" for name, service in services.items() if "label_file" in service]
+        outside += [
+            f"services.{name}.extends.file"
+            for name, each in services.items()
+            if "file" in _mapping(each.get("extends"))
+        ]
+    except (yaml.YAMLError, RecursionError) as error:
+        raise TaskError(f"{file}: {error}") from None
+    except (AttributeError, KeyError, TypeError):
+        raise TaskError(f"{file} is not laid out as a Compose file.") from None
+    require_consent(file, outside + [".env"] * _leaves(".env", folder), host_access)
+    texts = [
+        *_strings(source, set()),
+        *(read_text(folder / path) for path in [".env", *env_files] if (folder / path).is_file()),
+    ]
+    names = {name for text in texts for name in _VARIABLE.findall(text)}
+    names |= {name for service in services.values() for name in _passed_through(service)}
+    return {name: look_up(name, None, allowed) for name in sorted(names - given.keys()) if name in os.environ} | dict(
+        given
+    )
+
+
+def host_demands(model: Json, folder: Path) -> Iterator[str]:
+    """Of the model that Compose made of the file: everything that reaches beyond its own containers."""
+    for name, service in model["services"].items():
+        demands = [key for key, value in service.items() if key not in _HARMLESS and value and key[:2] != "x-"]
+        if not service.get("network_mode", "none").startswith(("none", "service:")):
+            demands.append("network_mode")
+        if service.get("deploy", {}).get("resources", {}).get("reservations", {}).get("devices"):
+            demands.append("deploy.resources.reservations.devices")
+        if (build := service.get("build")) and (
+            _leaves(build["context"], folder)
+            or _leaves(str(Path(build["context"], build.get("dockerfile", ""))), folder)
+        ):
+            demands.append("build")
+        for mount in service.get("volumes") or ():
+            # Even inside the task's folder, a writable one would carry files from one rollout to the next.
+            harmless_bind = mount["type"] == "bind" and mount.get("read_only") and not _leaves(mount["source"], folder)
+            if not (harmless_bind or mount["type"] in ("volume", "tmpfs")):
+                demands.append(f"volumes ({mount.get('source')})")
+        yield from (f"services.{name}.{demand}" for demand in demands)
+    for kind in ("networks", "volumes", "configs", "secrets"):
+        for name, entry in (model.get(kind) or {}).items():
+            foreign = (
+                entry.get("external")
+                or entry.get("driver_opts")
+                or entry.get("driver") not in (None, "bridge", "local")
+            )
+            if foreign or ("file" in entry and _leaves(entry["file"], folder)):
+                yield f"{kind}.{name}"
+
+
+def require_consent(file: Path, demands: Collection[str], host_access: bool) -> None:
+    if demands and not host_access:
+        raise TaskError(
+            f"{file} wants privileges or paths on the host: {', '.join(demands)}. "
+            "If you trust the task, pass allow_host_access=True (--allow-host-access)."
+        )
+
+
+def _leaves(path: str, folder: Path) -> bool:
+    may_expand = "$" in path or ":" in path or path.startswith("~")
+    return may_expand or not (folder / path).resolve().is_relative_to(folder.resolve())
+
+
+def _env_files(service: Json) -> list[str]:
+    entries = service.get("env_file") or []
+    return [
+        each["path"] if isinstance(each, dict) else each
+        for each in (entries if isinstance(entries, list) else [entries])
+    ]
+
+
+def _passed_through(service: Json) -> Iterator[str]:
+    """A name with no value takes the host's."""
+    for table in (service.get("environment"), _mapping(service.get("build")).get("args")):
+        if isinstance(table, dict):
+            yield from (str(name) for name, value in table.items() if value is None)
+        elif isinstance(table, list):
+            yield from (entry for entry in table if isinstance(entry, str) and "=" not in entry)
+
+
+def _mapping(value: object) -> Json:
+    return value if isinstance(value, dict) else {}
+
+
+def _strings(value: object, seen: set[int]) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list) and id(value) not in seen:  # Aliases can repeat a part without end.
+        seen.add(id(value))
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _strings(each, seen)

@@ -1,0 +1,33 @@
+"""Looking into a task's scripts. They are never repaired, since Harbor would not repair them."""
+
+import stat
+from collections.abc import Iterable
+from pathlib import Path
+
+from harbor_env.tasks.files import walk
+
+
+def script_flaw(script: Path) -> str | None:
+    """Why a shell would stumble over this file, if the way it was saved is the reason."""
+    if script.is_symlink() or not script.is_file():
+        return None
+    with script.open("rb") as file:
+        start = file.read(1 << 16)
+    if start.startswith((b"\xff\xfe", b"\xfe\xff")):
+        return "is saved as UTF-16; save it as UTF-8"
+    if b"\r" in start.partition(b"\n")[0]:
+        return "has CRLF line endings; save it with LF"
+    if start.startswith(b"\xef\xbb\xbf"):
+        return "starts with a byte-order mark, which hides its #! line; save it without one"
+    return None
+
+
+def mentions(folders: Iterable[Path], *words: str) -> bool:
+    """Whether any file in them, short of large data, holds one of the words."""
+    for folder in filter(Path.is_dir, folders):
+        for path, status in walk(folder):
+            if stat.S_ISREG(status.st_mode) and status.st_size < 1 << 20:
+                content = (folder / path).read_bytes()
+                if any(word.encode() in content for word in words):
+                    return True
+    return False

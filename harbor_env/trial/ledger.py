@@ -1,0 +1,78 @@
+"""A trial's bookkeeping: which phase it is in, how long each took, and what its faults mean for the reward."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+from harbor_env.errors import DiskFullError, TrialError, UnusableRewardError
+from harbor_env.scoring import combine_steps, training_reward
+from harbor_env.tasks import Task
+from harbor_env.trial.redaction import Redactor
+from harbor_env.trial.result import Fault, Phase, Span, StepResult, TrialResult
+from harbor_env.trial.settings import TrialSettings
+
+_ENOSPC = 28
+
+
+class Ledger:
+    def __init__(self, task: Task, settings: TrialSettings, sandbox: str) -> None:
+        self.result = TrialResult(task.name, settings.rules.name, sandbox)
+        self.redactor = Redactor(settings.allow_env)
+        self._task = task
+        self._settings = settings
+        self._phase: Phase = "task"
+
+    @contextlib.contextmanager
+    def phase(self, phase: Phase, step: StepResult | None = None) -> Iterator[None]:
+        """Within a step, a fault of the agent, the verifier or the task is the step's. Any other ends the trial."""
+        self._phase = phase
+        with (step or self.result).timings.setdefault(phase, Span()):
+            try:
+                yield
+            except TrialError as error:
+                if step is None or error.owner == "infrastructure":
+                    raise
+                step.faults.append(self.fault(error))
+
+    def fault(self, error: BaseException) -> Fault:
+        if isinstance(error, OSError) and error.errno == _ENOSPC:
+            error = DiskFullError(f"The disk is full: {error}")
+        fault, scrub = Fault.of(error, self._phase), self.redactor.scrub
+        return dataclasses.replace(fault, message=scrub(fault.message), traceback=scrub(fault.traceback))
+
+    def combine_steps(self) -> None:
+        steps, strategy = self.result.steps, self._task.config.multi_step_reward_strategy
+        if any(fault.type == "TamperingError" for fault in self.result.faults):
+            self.result.rewards = None
+        elif not self._task.config.steps:
+            self.result.rewards = steps[0].rewards
+        elif strategy == "final":
+            self.result.rewards = combine_steps(strategy, [step.rewards for step in steps])
+        else:  # A step whose verifier wrote `null` still counts towards the mean.
+            self.result.rewards = combine_steps(strategy, [step.rewards or {} for step in steps if step.graded])
+        self._settle_reward()
+
+    def break_off(self, error: BaseException) -> None:
+        self.result.fault, self.result.rewards = self.fault(error), None
+        self._settle_reward()
+
+    def close(self) -> None:
+        result, scrub = self.result, self.redactor.scrub
+        result.span.finish(result.span.started_at)
+        result.tampering, result.warnings = [*map(scrub, result.tampering)], [*map(scrub, result.warnings)]
+        for step in result.steps:
+            step.agent_stdout, step.agent_stderr = scrub(step.agent_stdout), scrub(step.agent_stderr)
+            step.verifier_output = scrub(step.verifier_output)
+
+    def _settle_reward(self) -> None:
+        result = self.result
+        result.reward, result.why_no_reward = 0.0, None
+        if not (self._settings.verify or result.fault):
+            return
+        if result.faults and not (result.rewards and result.outcome.counts_under(self._settings.rules)):
+            result.why_no_reward = result.faults[-1]
+            return
+        try:
+            result.reward = training_reward(result.rewards, self._settings.reward_key)
+        except UnusableRewardError as error:
+            result.why_no_reward = Fault.of(error, "verifier")

@@ -1,0 +1,53 @@
+"""Keeping the values of the host's variables out of results and logs."""
+
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+_SHORTEST_SECRET = 4  # Hiding "1" or "on" everywhere would garble the logs and protect nothing.
+_CHUNK = 1 << 20
+
+
+class Redactor:
+    def __init__(self, names: Iterable[str]) -> None:
+        values = {name: os.environ.get(name, "") for name in names}
+        forms = {form: f"${{{name}}}" for name, value in values.items() for form in (value, json.dumps(value)[1:-1])}
+        self._masks = {
+            form: forms[form] for form in sorted(forms, key=len, reverse=True) if len(form) >= _SHORTEST_SECRET
+        }
+
+    def scrub(self, text: str) -> str:
+        for secret, mask in self._masks.items():
+            text = text.replace(secret, mask)
+        return text
+
+    def scrub_json(self, value: Any) -> Any:
+        if not self._masks:
+            return value
+        if isinstance(value, dict):
+            return {self.scrub_json(key): self.scrub_json(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [self.scrub_json(each) for each in value]
+        return self.scrub(value) if isinstance(value, str) else value
+
+    def scrub_folder(self, folder: Path) -> None:
+        for path in list(folder.rglob("*")) if self._masks else ():
+            if path.is_file():
+                self._scrub_file(path)
+
+    def _scrub_file(self, path: Path) -> None:
+        masks = [(os.fsencode(secret), mask.encode()) for secret, mask in self._masks.items()]
+        overlap = max(len(secret) for secret, _ in masks)
+        with path.open("rb") as source:
+            path.unlink()
+            with path.open("wb") as target:
+                held = b""
+                while chunk := source.read(_CHUNK):
+                    held += chunk
+                    for secret, mask in masks:
+                        held = held.replace(secret, mask)
+                    target.write(held[:-overlap])  # The end may be the start of a secret.
+                    held = held[-overlap:]
+                target.write(held)
