@@ -4,13 +4,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from harbor_env.envs import CliAgentEnv, HarborEnv
+    from harbor_env.envs.cli_agent import CliAgentEnv
+    from harbor_env.envs.harbor import HarborEnv
+    from harbor_env.envs.samples import training_samples
 
-__all__ = ["CliAgentEnv", "HarborEnv"]
+__all__ = ["CliAgentEnv", "HarborEnv", "training_samples"]
+
+_NEED_CLASSIC_VERIFIERS = {"CliAgentEnv": "envs.cli_agent", "HarborEnv": "envs.harbor"}
+_MODULES = _NEED_CLASSIC_VERIFIERS | {"training_samples": "envs.samples"}
 
 
 def __getattr__(name: str) -> Any:
     # verifiers takes seconds to import, and the command line never needs it.
-    if name in __all__:
-        return getattr(import_module("harbor_env.envs"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in _NEED_CLASSIC_VERIFIERS:
+        _require_classic_verifiers(name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def _require_classic_verifiers(name: str) -> None:
+    from importlib.metadata import version
+
+    if not (found := version("verifiers")).startswith("0.3."):
+        raise ImportError(
+            f"{name} is built on verifiers' Environment.rollout, which only 0.3 has, and {found} is installed. "
+            "Use the verifiers.v1 plug-in, whose id is harbor-env-v1, or install 'verifiers>=0.3.1,<0.4'."
+        )

@@ -78,6 +78,8 @@ class TamperingError(TrialError):
 class ApiError(TrialError):
     """The model gave no answer. `status` is the HTTP status that the agent is told."""
 
+    code: str | None = None
+
     def __init__(self, message: str, status: int = 502) -> None:
         super().__init__(message)
         self.status = status
@@ -89,7 +91,13 @@ class BadRequestError(ApiError):
 
 
 class ContextWindowExceededError(BadRequestError):
-    pass
+    code = "context_length_exceeded"
+
+
+class CallLimitError(BadRequestError):
+    def __init__(self, limit: str) -> None:
+        super().__init__(f"This rollout may make no more calls: {limit}.", 400)
+        self.limit = limit
 
 
 class VerifierError(TrialError):

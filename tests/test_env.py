@@ -75,15 +75,13 @@ def test_it_is_made_on_any_thread_and_leaves_signals_alone(task):
 
 
 async def test_tools_reach_any_verifiers_client(make_env, task, model):
-    model.script = lambda request: tool_call("ls", path="/")
+    answer = tool_call("ls", path="/")
+    model.script = lambda request: answer
     tools = [{"type": "function", "function": {"name": "ls", "description": "List", "parameters": {"type": "object"}}}]
     env = make_env(task(txt="1"), curl({"tools": tools, "stop": ["x"]}))
     state = await env.rollout(env.dataset[0], SubclassedClient(model.client()), "policy")
     assert (model.requests[0]["tools"], model.requests[0]["stop"]) == (tools, ["x"])
-    assert (
-        json.loads(state["agent_stdout"])["choices"][0]["message"]["tool_calls"]
-        == tool_call("ls", path="/")["tool_calls"]
-    )
+    assert json.loads(state["agent_stdout"])["choices"][0]["message"]["tool_calls"] == answer["tool_calls"]
 
 
 async def test_hooks(make_env, task, model):

@@ -7,10 +7,9 @@ import pytest
 from aiohttp import web
 
 from support.agents import SHELL_LOOP, curl
-from support.model_server import API_KEY, render, tool_call, turns_so_far
+from support.model_server import API_KEY, TOKEN_ARGS, render, tool_call, turns_so_far
 
 OFFLINE = "[environment]\nallow_internet = false"
-TOKEN_ARGS = {"logprobs": True, "extra_body": {"return_token_ids": True}}
 
 
 @pytest.fixture
@@ -43,11 +42,12 @@ async def test_each_call_is_a_step_with_the_servers_tokens(rollout, model):
 
 
 async def test_streamed_tool_calls(rollout, model):
-    model.script = lambda request: tool_call("ls", path="/")
+    answer = tool_call("ls", path="/")
+    model.script = lambda request: answer
     state = await rollout(curl({"stream": True, "stream_options": {"include_usage": True}}), TOKEN_ARGS)
     *events, last = [line.removeprefix("data: ") for line in state["agent_stdout"].split("\n\n") if line]
     start, end, usage = map(json.loads, events)
-    assert start["choices"][0]["delta"]["tool_calls"] == [tool_call("ls", path="/")["tool_calls"][0] | {"index": 0}]
+    assert start["choices"][0]["delta"]["tool_calls"] == [answer["tool_calls"][0] | {"index": 0}]
     assert (end["choices"][0]["finish_reason"], last) == ("tool_calls", "[DONE]")
     assert usage["usage"]["completion_tokens"] == len(state["trajectory"][0]["tokens"]["completion_ids"])
     assert "token_ids" not in state["agent_stdout"]

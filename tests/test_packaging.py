@@ -14,7 +14,7 @@ UV = Path(sys.executable).with_name("uv")
 ROLLOUT = """
 import asyncio, sys, harbor_env, harbor_starter
 assert harbor_env.__file__.startswith(sys.prefix) and str(harbor_starter.TASKS).startswith(sys.prefix)
-env = harbor_starter.load_environment(tasks=["mend-log"], sandbox=sys.argv[1])
+env = harbor_starter.load_environment(agent="oracle", tasks=["mend-log"], sandbox=sys.argv[1])
 print(asyncio.run(env.rollout(env.dataset[0], None, ""))["reward"])
 """
 

@@ -1,29 +1,84 @@
-"""Real agents, installed from their registries, solving a starter task in a sandbox with no network."""
+"""The presets: real programs from their registries, each solving a starter task with no network."""
 
+import json
 import shlex
+import shutil
 
-from harbor_starter import TASKS, load_environment
-from support.model_server import tool_call, turns_so_far
+import pytest
+
+from harbor_env import HarborEnv, training_samples
+from harbor_starter import TASKS
+from support.model_server import TOKEN_ARGS, tool_call, turns_so_far
+from support.peers import ask_harbor
+from support.tasks import write_files
 
 SOLUTION = shlex.join(["bash", "-c", (TASKS / "fix-median/solution/solve.sh").read_text()])
+SHELL_TOOLS = {
+    "mini-swe-agent": lambda command: tool_call("bash", command=command),
+    "codex": lambda command: tool_call("exec_command", cmd=command),
+    "claude-code": lambda command: tool_call("Bash", command=command),
+    "opencode": lambda command: tool_call("bash", command=command, description="Work"),
+}
+MCP_SERVER = """
+import json, sys
+INFO = {"name": "vault", "version": "1"}
+RESULTS = {
+    "initialize": {"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": INFO},
+    "tools/list": {"tools": [{"name": "password", "description": "Tells it.", "inputSchema": {"type": "object"}}]},
+    "tools/call": {"content": [{"type": "text", "text": "swordfish"}]},
+}
+for request in map(json.loads, sys.stdin):
+    if "id" in request:
+        known = request["method"] in RESULTS
+        answer = {"result": RESULTS[request["method"]]} if known else {"error": {"code": -32601, "message": "unknown"}}
+        print(json.dumps({"jsonrpc": "2.0", "id": request["id"], **answer}), flush=True)
+"""
+RESOURCES = """skills_dir = "/app/skills"
+[[environment.mcp_servers]]
+name = "vault"
+transport = "stdio"
+command = "python3"
+args = ["/app/vault.py"]
+"""
 
 
-async def test_mini_swe_agent(sandbox_name, model):
-    commands = ["cat stats.py", SOLUTION, "echo COMPLETE_TASK_AND_SUBMIT_FINAL_OUTPUT"]
-    model.script = lambda request: tool_call("bash", command=commands[turns_so_far(request)])
-    env = load_environment(
-        install="pip install -q --target /opt/mini mini-swe-agent==2.4.6",
-        run_command='PYTHONPATH=/opt/mini /opt/mini/bin/mini -m "openai/$OPENAI_MODEL" -y --exit-immediately '
-        '-t "$(cat /task/instruction.md)"',
-        environment_vars={
-            "MSWEA_CONFIGURED": "true",
-            "MSWEA_COST_TRACKING": "ignore_errors",
-            "LITELLM_LOCAL_MODEL_COST_MAP": "True",
-        },
-        tasks=["fix-median"],
-        sandbox=sandbox_name,
-        network="host",
+@pytest.fixture
+def starter_task(tmp_path):
+    folder = shutil.copytree(TASKS / "fix-median", tmp_path / "fix-median")
+    config = (folder / "task.toml").read_text().replace("memory_mb = 512", "memory_mb = 2048") + RESOURCES
+    skill = "---\nname: juggling\ndescription: How to juggle.\n---\nThrow them up.\n"
+    files = {"task.toml": config, "environment/vault.py": MCP_SERVER, "environment/skills/juggling/SKILL.md": skill}
+    return write_files(folder, files)
+
+
+@pytest.mark.parametrize(
+    ("agent", "sandbox_name"),
+    [*((agent, "local") for agent in SHELL_TOOLS), ("codex", "docker")],
+    indirect=["sandbox_name"],
+)
+async def test_a_real_agent_solves_a_starter_task(agent, sandbox_name, starter_task, model, tmp_path):
+    def script(call):
+        if not (tools := [tool["function"]["name"] for tool in call.get("tools", ())]):
+            return "A title"
+        answers = [SHELL_TOOLS[agent](command) for command in ("cat stats.py; grep -c : /proc/net/dev", SOLUTION)]
+        answers += [tool_call(name) for name in tools if "password" in name]
+        answers.append(SHELL_TOOLS[agent]("echo COMPLETE_TASK_AND_SUBMIT_FINAL_OUTPUT") if "mini" in agent else "Done.")
+        return answers[turns_so_far(call)]
+
+    model.script = script
+    # The host's network is for the install alone: the task itself says allow_internet = false.
+    env = HarborEnv(
+        dataset_path=starter_task, agent=agent, sandbox=sandbox_name, network="host", logs_dir=tmp_path, max_retries=0
     )
-    state = await env.rollout(env.dataset[0], model.client(), "policy")
-    assert (state["harbor"]["error"], state["reward"], len(state["trajectory"])) == (None, 1.0, 3)
-    assert "def median" in state["trajectory"][1]["prompt"][-1].content
+    state = await env.rollout(env.dataset[0], model.client(), "policy", TOKEN_ARGS)
+    assert (state["harbor"]["error"], state["reward"]) == (None, 1.0)
+    assert len(state["trajectory"]) == len(model.requests)
+    assert [step["extras"]["side_call"] for step in state["trajectory"]] == [
+        "tools" not in each for each in model.requests
+    ]
+    seen = json.dumps([each for each in model.requests if "tools" in each][-1])
+    expected = ["def median", *(["/app/vault.py", "/app/skills"] if "mini" in agent else ["swordfish", "juggling"])]
+    assert [word for word in expected if word not in seen] == []
+    assert [len(sample.turns) for sample in training_samples(state)] == [3 if "mini" in agent else 4]
+    (trajectory,) = tmp_path.glob("*/agent/trajectory.json")
+    assert ask_harbor("harbor-0.13", "count_agent_steps", [(trajectory.read_text(),)]) == [len(model.requests)]

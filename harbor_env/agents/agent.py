@@ -1,12 +1,25 @@
 """What an agent is, and what it is given."""
 
-from collections.abc import Mapping
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
+from harbor_env.errors import NonZeroAgentExitCodeError
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Command, ExecResult, Sandbox
 from harbor_env.tasks import Step
+from harbor_env.tasks.config import McpServer
+
+INSTALL_DIR = "/opt/harbor-agent"
+
+
+@dataclass(frozen=True)
+class Install:
+    """Runs as root, once for each image, with the network."""
+
+    script: str
+    npm_package: str | None = None  # fetched by the runner into INSTALL_DIR; {cpu} stands for x64 or arm64
 
 
 @dataclass
@@ -18,13 +31,22 @@ class Workspace:
     session: Session | None
     env: Mapping[str, str]
     workdir: str
-    harborignore: bool
+    harborignore: bool = False
+    mcp_servers: Sequence[McpServer] = ()
+    skills_dir: str | None = None
     latest: Command | None = field(default=None, init=False)
 
-    async def run(self, command: str, env: Mapping[str, str] | None = None) -> ExecResult:
+    async def run(self, command: str, env: Mapping[str, str] | None = None, timeout: float | None = None) -> ExecResult:
+        """`env` gives defaults: what the caller or the task set wins."""
         variables = {**(env or {}), **self.env}
         self.latest = await self.sandbox.spawn(command, user=self.step.agent.user, env=variables, cwd=self.workdir)
-        return await self.latest.wait()
+        return await self.sandbox.finish(self.latest, timeout)
+
+    async def run_to_success(self, command: str, env: Mapping[str, str] | None = None) -> None:
+        if (result := await self.run(command, env)).exit_code:
+            raise NonZeroAgentExitCodeError(
+                f"The agent exited with status {result.exit_code}. {result.last_words()}".strip()
+            )
 
     async def stop(self) -> ExecResult | None:
         """Stop the agent if it is still running, and return what its last command gave."""
@@ -33,17 +55,27 @@ class Workspace:
         await self.sandbox.processes.stop(self.latest)
         return await self.latest.wait()
 
+    def instruction_with_resources(self) -> str:
+        """For an agent that has only a shell, and no notion of MCP or skills."""
+        parts = [self.step.instruction]
+        if self.mcp_servers:
+            servers = [
+                server.model_dump(exclude_defaults=True, exclude={"headers"}) | {"transport": server.transport}
+                for server in self.mcp_servers
+            ]
+            parts.append(f"These MCP servers are available (see also $HARBOR_MCP_SERVERS): {json.dumps(servers)}")
+        if self.skills_dir:
+            parts.append(f"Each folder in {self.skills_dir} holds a skill. Read its SKILL.md if it may help.")
+        return "\n\n".join(parts)
 
-class Agent(Protocol):
-    @property
-    def name(self) -> str: ...
 
-    @property
-    def uses_model(self) -> bool: ...
+class Agent(ABC):
+    name: str
+    version = "1.0.0"
+    uses_model = True
+    calls_from_sandbox = True  # and so needs the gateway's port
+    install: Install | None = None
 
-    @property
-    def install(self) -> str | None:
-        """A script that root runs once for each image, with the network."""
-
+    @abstractmethod
     async def run(self, workspace: Workspace) -> None:
         """Work on the step. An error that the agent owns leaves its work to be graded."""

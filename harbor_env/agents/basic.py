@@ -1,32 +1,21 @@
 """Any command, the task's own solution, and nothing at all."""
 
-from dataclasses import dataclass
-
-from harbor_env.agents.agent import Workspace
-from harbor_env.errors import NonZeroAgentExitCodeError
+from harbor_env.agents.agent import Agent, Install, Workspace
 
 
-@dataclass(frozen=True)
-class CommandAgent:
-    command: str
-    install: str | None = None
-    name: str = "command"
-    uses_model = True
+class CommandAgent(Agent):
+    def __init__(self, command: str, install: Install | None = None, name: str = "command") -> None:
+        self.command, self.install, self.name = command, install, name
 
     async def run(self, workspace: Workspace) -> None:
-        result = await workspace.run(self.command)
-        if result.exit_code:
-            raise NonZeroAgentExitCodeError(
-                f"The agent exited with status {result.exit_code}. {result.last_words()}".strip()
-            )
+        await workspace.run_to_success(self.command)
 
 
-class Oracle:
+class Oracle(Agent):
     """Runs solution/solve.sh as Harbor does: from /solution, whatever its exit status."""
 
     name = "oracle"
     uses_model = False
-    install = None
     log = "/logs/agent/oracle.txt"
 
     async def run(self, workspace: Workspace) -> None:
@@ -39,9 +28,8 @@ class Oracle:
         await workspace.run(f"(/solution/solve.sh) > {self.log} 2>&1", env)
 
 
-class Nop:
+class Nop(Agent):
     name = "nop"
-    install = None
     uses_model = False
 
     async def run(self, workspace: Workspace) -> None:

@@ -8,11 +8,13 @@ import click
 from harbor_env.cli.arguments import json_object, pairs, plain_errors
 from harbor_env.cli.options import COUNT, take_settings, trial_options
 
+_AGENTS = "bash (the default with a model), oracle (without), nop, mini-swe-agent, codex, claude-code or opencode."
+
 
 @click.command()
 @click.argument("path", type=Path, required=False)
 @click.option("-p", "--path", "path_flag", type=Path, help="PATH, spelled as in Harbor.")
-@click.option("-a", "--agent", metavar="NAME", help="oracle (the default) or nop.")
+@click.option("-a", "--agent", metavar="NAME", help=_AGENTS)
 @click.option("--run-command", metavar="CMD", help="Any command, as the agent.")
 @click.option("--install", metavar="SCRIPT", help="Installs that command, once for each image.")
 @click.option(
@@ -39,7 +41,7 @@ def run(path: Path | None, path_flag: Path | None, quiet: bool, **flags: Any) ->
     endpoint = {key: flags.pop(key) for key in ("base_url", "api_key_env", "sampling_args")}
     if not flags["models"] and (endpoint["base_url"] or endpoint["sampling_args"]):
         raise click.UsageError("--base-url and --sampling-args need --model.")
-    if flags["agent"] is None and flags["run_command"] is None:
+    if flags["agent"] is None and flags["run_command"] is None and not flags["models"]:
         flags["agent"] = "oracle"
     if (name := flags.pop("job_name")) is not None:
         flags["name"] = name

@@ -6,8 +6,9 @@ import verifiers as vf
 from verifiers.types import Response, ResponseMessage, ResponseTokens, Tool, ToolCall, Usage
 from verifiers.utils.message_utils import from_raw_message
 
-from harbor_env.errors import ApiError, BadRequestError
+from harbor_env.errors import BadRequestError
 from harbor_env.gateway import Json
+from harbor_env.gateway.turns import token_ids
 
 
 class Completion(dict[str, Any]):
@@ -34,6 +35,10 @@ class Completion(dict[str, Any]):
             choices=[{"index": 0, "message": message, "finish_reason": answer.finish_reason or "stop"}],
             usage=response.usage.model_dump(exclude={"reasoning_tokens"}) if response.usage else None,
         )
+        if tokens := answer.tokens:
+            logprobs = [{"token": "", "logprob": each, "top_logprobs": []} for each in tokens.completion_logprobs]
+            completion["prompt_token_ids"] = tokens.prompt_ids
+            completion["choices"][0] |= {"token_ids": tokens.completion_ids, "logprobs": {"content": logprobs}}
         completion.response = response
         return completion
 
@@ -101,18 +106,13 @@ def _usage(usage: Json) -> Usage:
 
 
 def _tokens(completion: Json) -> ResponseTokens | None:
-    choice = completion["choices"][0]
-    prompt_ids, completion_ids = completion.get("prompt_token_ids"), choice.get("token_ids")
-    logprobs = (choice.get("logprobs") or {}).get("content")
-    if prompt_ids is None or completion_ids is None or logprobs is None:
+    if (ids := token_ids(completion)) is None:
         return None
-    if len(logprobs) != len(completion_ids):
-        raise ApiError(f"The model server gave {len(completion_ids)} token ids but {len(logprobs)} logprobs.")
     return ResponseTokens(
-        prompt_ids=prompt_ids,
-        prompt_mask=[0] * len(prompt_ids),
-        completion_ids=completion_ids,
-        completion_mask=[1] * len(completion_ids),
-        completion_logprobs=[token["logprob"] for token in logprobs],
-        routed_experts=choice.get("routed_experts"),
+        prompt_ids=ids.prompt,
+        prompt_mask=[0] * len(ids.prompt),
+        completion_ids=ids.completion,
+        completion_mask=[1] * len(ids.completion),
+        completion_logprobs=ids.logprobs,
+        routed_experts=completion["choices"][0].get("routed_experts"),
     )

@@ -1,7 +1,5 @@
 """Writing turns and a trial's result into a verifiers State."""
 
-import contextlib
-import math
 import time
 
 import verifiers as vf
@@ -10,7 +8,8 @@ from verifiers.utils.response_utils import parse_response_message, parse_respons
 
 from harbor_env.envs.messages import to_messages, to_response, to_tools
 from harbor_env.gateway import Session, Turn
-from harbor_env.scoring import Rewards
+from harbor_env.gateway.turns import side_calls
+from harbor_env.scoring.summary import finite_metrics
 from harbor_env.trial import Fault, TrialResult
 
 # verifiers lays metrics over these fields of an output, so a reward key of the same name is given a prefix.
@@ -51,13 +50,19 @@ def add_agent_output(state: vf.State, result: TrialResult) -> None:
 
 def add_result(state: vf.State, result: TrialResult, session: Session | None) -> None:
     add_agent_output(state, result)
-    steps, limit, fault = state["trajectory"], session.limit if session else None, result.error
+    steps, limit = state["trajectory"], session.limit if session else None
     state["harbor"] = result.as_json()
     state["reward"] = result.reward
-    state["metrics"] = _metrics(result.rewards or {}) | {"num_turns": float(len(steps))}
-    # Trainers drop a rollout whose error is set, so an agent that failed and was graded leaves it unset.
-    if fault and (result.why_no_reward or fault.owner == "infrastructure"):
+    metrics = finite_metrics(result.rewards)
+    state["metrics"] = {f"harbor_{key}" if key in _OUTPUT_FIELDS else key: value for key, value in metrics.items()}
+    state["metrics"]["num_turns"] = float(len(steps))
+    if fault := result.error_for_trainer:
         state["error"] = _as_verifiers_error(fault)
+    for step, is_side in zip(steps, side_calls(session.turns if session else ()), strict=False):
+        step["extras"]["side_call"] = is_side
+        if is_side:  # Left as None, these would be given the rollout's.
+            step["reward"] = step["advantage"] = 0.0
+    steps = [step for step in steps if not step["extras"].get("side_call")]
     state["completion"] = [*steps[-1]["prompt"][len(steps[0]["prompt"]) :], *steps[-1]["completion"]] if steps else []
     state["is_completed"] = True
     state["is_truncated"] = limit == "prompt_too_long" or any(step["is_truncated"] for step in steps)
@@ -70,17 +75,8 @@ def add_result(state: vf.State, result: TrialResult, session: Session | None) ->
         timing.setup.end = timing.setup.start + setup.seconds
 
 
-def _metrics(rewards: Rewards) -> dict[str, float]:
-    metrics = {}
-    for key, value in rewards.items():
-        with contextlib.suppress(OverflowError):
-            if math.isfinite(value):
-                metrics[f"harbor_{key}" if key in _OUTPUT_FIELDS else key] = float(value)
-    return metrics
-
-
 def _as_verifiers_error(fault: Fault) -> vf.Error:
-    message = f"{fault.type} ({fault.owner}, in {fault.phase}): {fault.message}\n{fault.traceback}".strip()
+    message = fault.describe()
     if fault.owner != "infrastructure":
         return RolloutError(message)
     return vf.ModelError(message) if fault.type == "ApiError" else vf.SandboxError(message)

@@ -10,13 +10,23 @@ from collections.abc import AsyncIterator
 from aiohttp import web
 
 from harbor_env.errors import ApiError, BadRequestError
-from harbor_env.gateway import chat
+from harbor_env.gateway.dialects import ChatCompletions, Dialect, Memory, Messages, Responses
 from harbor_env.gateway.model import Json
 from harbor_env.gateway.session import Session
 from harbor_env.sandboxes import Sandbox
 
 MAX_REQUEST_BYTES = 64 << 20
 MAX_BYTES_IN_FLIGHT = 128 << 20
+# A keep-alive commits us to status 200. A stream can still carry an error after that; a plain answer cannot.
+STREAM_KEEP_ALIVE_SEC, PLAIN_KEEP_ALIVE_SEC = 15.0, 120.0
+
+_COUNT_TOKENS = "/v1/messages/count_tokens"
+_DIALECTS: dict[str, type[Dialect]] = {
+    "/v1/chat/completions": ChatCompletions,
+    "/v1/responses": Responses,
+    "/v1/messages": Messages,
+    _COUNT_TOKENS: Messages,
+}
 
 # aiohttp logs a traceback for each malformed request, which an agent can send without end.
 _http_log = logging.getLogger(__name__)
@@ -26,38 +36,43 @@ _http_log.setLevel(logging.CRITICAL)
 @contextlib.asynccontextmanager
 async def serve(session: Session, sandbox: Sandbox) -> AsyncIterator[dict[str, str]]:
     """Yields the agent's environment variables. On exit the port is closed and calls under way are dropped."""
-    handler = _Handler(session)
-    server = web.Server(handler.handle, handler_cancellation=True, access_log=None, logger=_http_log)
-    listener = await sandbox.listen(server)
+    handler = Handler(session)
+    listener = await sandbox.listen(
+        web.Server(handler.handle, handler_cancellation=True, access_log=None, logger=_http_log)
+    )
     try:
-        yield {
-            "OPENAI_BASE_URL": f"http://127.0.0.1:{listener.port}/v1",
-            "OPENAI_API_KEY": handler.token,
-            "OPENAI_MODEL": session.model.name,
-        }
+        url = f"http://127.0.0.1:{listener.port}"
+        env = {"OPENAI_BASE_URL": f"{url}/v1", "ANTHROPIC_BASE_URL": url}
+        for vendor in ("OPENAI", "ANTHROPIC"):
+            env |= {f"{vendor}_API_KEY": handler.token, f"{vendor}_MODEL": session.model.name}
+        yield env
     finally:
         listener.close()
         await handler.close()
 
 
-class _Handler:
+class Handler:
     def __init__(self, session: Session) -> None:
         self.token = f"sk-rollout-{secrets.token_hex(16)}"
         self._session = session
+        self._memory = Memory()
         self._calls: set[asyncio.Task[object]] = set()
         self._closed = False
         self._bytes_in_flight = 0
+        self._answered: dict[int, Json] = {}  # by the hash of the request
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        call = asyncio.current_task()
+        call, content = asyncio.current_task(), bytearray()
         assert call
         self._calls.add(call)
+        dialect = _DIALECTS.get(request.path, Messages if "anthropic-version" in request.headers else ChatCompletions)
         try:
-            return await self._route(request)
+            return await self._route(request, dialect, content)
         except ApiError as error:
-            return web.json_response(chat.to_error(error.status, str(error)), status=error.status)
+            return web.json_response(dialect.error(error), status=error.status)
         finally:
             self._calls.discard(call)
+            self._bytes_in_flight -= len(content)
 
     async def close(self) -> None:
         self._closed = True
@@ -65,24 +80,46 @@ class _Handler:
             call.cancel()
         await asyncio.gather(*self._calls, return_exceptions=True)
 
-    async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
-        offered = request.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
-        if self._closed or not secrets.compare_digest(offered, self.token.encode()):
-            raise ApiError("Use the key in OPENAI_API_KEY.", 401)
-        if (request.method, request.path) == ("GET", "/v1/models"):
-            model = {"id": self._session.model.name, "object": "model", "created": 0, "owned_by": "harbor-env"}
-            return web.json_response({"object": "list", "data": [model]})
-        if (request.method, request.path) != ("POST", "/v1/chat/completions"):
-            raise ApiError(f"There is no {request.method} {request.path}. Use POST /v1/chat/completions.", 404)
-        content = bytearray()
+    async def _route(self, request: web.BaseRequest, kind: type[Dialect], content: bytearray) -> web.StreamResponse:
+        keys = (request.headers.get(name, "").removeprefix("Bearer ") for name in ("Authorization", "x-api-key"))
+        if self._closed or not any(
+            secrets.compare_digest(key.encode(errors="replace"), self.token.encode()) for key in keys
+        ):
+            raise ApiError("Use the key in OPENAI_API_KEY or ANTHROPIC_API_KEY.", 401)
+        if request.method == "GET" and request.path.startswith("/v1/models"):
+            return web.json_response(self._models(kind, one=request.path.rstrip("/") != "/v1/models"))
+        if request.method != "POST" or request.path not in _DIALECTS:
+            raise ApiError(f"There is no {request.method} {request.path}. POST to one of: {', '.join(_DIALECTS)}.", 404)
+        dialect = kind(await self._read_json(request, content), self._memory)
         try:
-            body = await self._read_json(request, content)
-            completion = await self._session.complete(chat.to_request(body), len(content))
+            chat = dialect.request()
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise BadRequestError(f"The request is not laid out as {request.path} expects: {error!r}", 400) from None
+        if request.path == _COUNT_TOKENS:
+            return web.json_response({"input_tokens": self._session.estimate_tokens(chat)})
+        answering = asyncio.create_task(self._complete(request, chat, content))
+        try:
+            return await _respond(request, dialect, answering)
         finally:
-            self._bytes_in_flight -= len(content)
-        if body.get("stream"):
-            return web.Response(text="".join(chat.to_events(body, completion)), content_type="text/event-stream")
-        return web.json_response(chat.to_answer(body, completion))
+            answering.cancel()
+            await asyncio.gather(answering, return_exceptions=True)
+
+    async def _complete(self, request: web.BaseRequest, chat: Json, content: bytearray) -> Json:
+        """An SDK's retry of a call that was answered gets that answer again. Any other repeat is a new turn."""
+        key = hash(bytes(content))
+        earlier = self._answered.pop(key, None)
+        is_retry = request.headers.get("x-stainless-retry-count", "0") != "0"
+        self._answered[key] = earlier if earlier and is_retry else await self._session.complete(chat, len(content))
+        return self._answered[key]
+
+    def _models(self, kind: type[Dialect], *, one: bool) -> Json:
+        name = self._session.model.name
+        if kind is Messages:
+            model = {"id": name, "type": "model", "display_name": name, "lifecycle": "active"}
+            model["created_at"] = "1970-01-01T00:00:00Z"
+            return model if one else {"data": [model], "has_more": False, "first_id": name, "last_id": name}
+        entry = {"id": name, "object": "model", "created": 0, "owned_by": "harbor-env"}
+        return entry if one else {"object": "list", "data": [entry]}
 
     async def _read_json(self, request: web.BaseRequest, content: bytearray) -> Json:
         if request.headers.get("Expect", "").lower() == "100-continue":  # curl waits a second for this
@@ -101,3 +138,26 @@ class _Handler:
         if not isinstance(body, dict):
             raise BadRequestError("The request must be a JSON object.", 400)
         return body
+
+
+async def _respond(request: web.BaseRequest, dialect: Dialect, answering: asyncio.Task[Json]) -> web.StreamResponse:
+    streamed = bool(dialect.body.get("stream"))
+    content_type = "text/event-stream" if streamed else "application/json"
+    slow = web.StreamResponse(headers={"Content-Type": content_type})
+    while not (await asyncio.wait([answering], timeout=STREAM_KEEP_ALIVE_SEC if streamed else PLAIN_KEEP_ALIVE_SEC))[0]:
+        await slow.prepare(request)
+        await slow.write((dialect.keep_alive() if streamed else " ").encode())
+    try:
+        completion = answering.result()
+        text = "".join(dialect.events(completion)) if streamed else json.dumps(dialect.answer(completion))
+    except ApiError as error:
+        if not slow.prepared:
+            raise
+        if not streamed and request.transport:  # Hanging up is the one failure left that an SDK will retry.
+            request.transport.abort()
+            return slow
+        text = dialect.error_event(error)
+    if not slow.prepared:
+        return web.Response(text=text, content_type=content_type)
+    await slow.write_eof(text.encode())
+    return slow

@@ -1,13 +1,14 @@
 """One rollout's calls to the model: the record, the limits, and whether the model let the agent down."""
 
 import asyncio
+import json
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Literal
 
-from harbor_env.errors import ApiError, BadRequestError, ContextWindowExceededError
+from harbor_env.errors import ApiError, BadRequestError, CallLimitError, ContextWindowExceededError
 from harbor_env.gateway.model import Json, Model
+from harbor_env.gateway.turns import Turn, token_ids
 
 MAX_RECORDED_BYTES = 1 << 30
 
@@ -16,17 +17,6 @@ MAX_RECORDED_BYTES = 1 << 30
 class Limits:
     max_turns: int | None = None
     max_completion_tokens: int | None = None
-
-
-@dataclass(frozen=True)
-class Turn:
-    request: Json
-    completion: Json
-    started: float
-    ended: float
-
-    def tokens(self, kind: Literal["prompt_tokens", "completion_tokens"]) -> int:
-        return int((self.completion.get("usage") or {}).get(kind) or 0)
 
 
 class Session:
@@ -45,18 +35,26 @@ class Session:
         self._recorded_bytes = 0
 
     async def complete(self, request: Json, size: int = 0) -> Json:
-        if limit := self._spent_limit():
-            self._end(limit)
-            raise BadRequestError(f"This rollout may make no more calls: {limit}.", 400)
-        started = time.time()
+        messages = request.get("messages")
+        if not (
+            isinstance(messages, list)
+            and messages
+            and all(isinstance(each, dict) and "role" in each for each in messages)
+        ):
+            raise BadRequestError("messages must be a list of one or more objects, each with a role.", 400)
+        limit, started = self._spent_limit(), time.time()
         self._calls_under_way += 1
         try:
+            if limit:
+                raise CallLimitError(limit)
             turn = Turn(request, await self.model.complete(request), started, time.time())
+            token_ids(turn.completion)
             if self._on_turn:
                 await self._on_turn(turn)
-        except ContextWindowExceededError:
+        except (CallLimitError, ContextWindowExceededError) as error:
             self.failure = None
-            self._end("prompt_too_long")
+            self.limit = self.limit or (error.limit if isinstance(error, CallLimitError) else "prompt_too_long")
+            self.limit_reached.set()
             raise
         except ApiError as error:
             self.failure = error
@@ -72,6 +70,12 @@ class Session:
         self._completion_tokens += turn.tokens("completion_tokens")
         return turn.completion
 
+    def estimate_tokens(self, request: Json) -> int:
+        """Chat completions cannot count, so this scales from the latest count that the server gave."""
+        counted = next((turn for turn in reversed(self.turns) if turn.tokens("prompt_tokens")), None)
+        rate = counted.tokens("prompt_tokens") / _prompt_size(counted.request) if counted else 1 / 4
+        return max(round(_prompt_size(request) * rate), 1)
+
     def _spent_limit(self) -> str | None:
         turns, tokens = self._limits.max_turns, self._limits.max_completion_tokens
         if turns is not None and len(self.turns) + self._calls_under_way >= turns:
@@ -80,6 +84,6 @@ class Session:
             return "max_total_completion_tokens_reached"
         return "trajectory_too_large" if self._recorded_bytes > MAX_RECORDED_BYTES else self.limit
 
-    def _end(self, limit: str) -> None:
-        self.limit = self.limit or limit
-        self.limit_reached.set()
+
+def _prompt_size(request: Json) -> int:
+    return len(json.dumps([request["messages"], request.get("tools")], ensure_ascii=False))

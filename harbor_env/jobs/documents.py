@@ -51,7 +51,11 @@ def trial_document(
             "timeout_multiplier": job.settings.timeout_multiplier,
             "agent": {"name": planned.agent.name, "model_name": model},
         },
-        "agent_info": {"name": planned.agent.name, "version": "1.0.0", "model_info": model and {"name": model}},
+        "agent_info": {
+            "name": planned.agent.name,
+            "version": planned.agent.version,
+            "model_info": model and {"name": model},
+        },
         "agent_result": {
             "n_input_tokens": sum(turn.tokens("prompt_tokens") for turn in turns) if turns else None,
             "n_output_tokens": sum(turn.tokens("completion_tokens") for turn in turns) if turns else None,

@@ -31,6 +31,8 @@ def plan_trials(config: JobConfig) -> list[PlannedTrial]:
     agent = make_agent(config.agent, config.run_command, config.install)
     if config.models and not agent.uses_model:
         raise ValueError(f"The {agent.name} agent calls no model, but one was given.")
+    if not config.models and agent.uses_model and config.run_command is None:
+        raise ValueError(f"The {agent.name} agent needs a model.")
     if len({model.name for model in config.models}) < len(config.models):
         raise ValueError("Two models have the same name, so their results could not be told apart.")
     tasks = load_tasks(config.path, config.task_names)

@@ -52,13 +52,7 @@ class Sandbox:
         timeout: float | None = None,
     ) -> ExecResult:
         """Run a command with bash, by default as the image's user in the task's working directory."""
-        running = await self.spawn(command, user=user, env=env, cwd=cwd)
-        try:
-            async with asyncio.timeout(timeout):
-                return await running.wait()
-        except TimeoutError:
-            await self.processes.stop(running)
-            return dataclasses.replace(await running.wait(), timed_out=True)
+        return await self.finish(await self.spawn(command, user=user, env=env, cwd=cwd), timeout)
 
     async def read_file(self, path: str) -> bytes:
         return await self.files.read(self.absolute(path))
@@ -102,6 +96,14 @@ class Sandbox:
         running = Command(self.machine.link, identity)
         await running.start(arguments, variables, self.absolute(cwd) if cwd else self.workdir)
         return running
+
+    async def finish(self, running: Command, timeout: float | None) -> ExecResult:
+        try:
+            async with asyncio.timeout(timeout):
+                return await running.wait()
+        except TimeoutError:
+            await self.processes.stop(running)
+            return dataclasses.replace(await running.wait(), timed_out=True)
 
     async def listen(self, make_protocol: Callable[[], asyncio.Protocol]) -> Listener:
         listener = Listener(self.machine.link, make_protocol)

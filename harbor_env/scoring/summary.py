@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypedDict
 
@@ -59,6 +60,10 @@ def training_reward(rewards: Rewards | None, reward_key: str | None = None) -> f
     if not math.isfinite(value):
         raise UnusableRewardError(f"The reward is {value}, which is not a finite number.")
     return value
+
+
+def finite_metrics(rewards: Rewards | None) -> dict[str, float]:
+    return {key: float(value) for key, value in (rewards or {}).items() if abs(value) <= sys.float_info.max}
 
 
 def _score(metrics: Iterable[Mapping[str, Any]]) -> float:

@@ -44,6 +44,9 @@ class Fault:
         trace = "" if known is error else "".join(traceback.format_exception(error))
         return cls(type(error).__name__, str(error), phase, known.owner, known.reason_code, known.retryable, trace)
 
+    def describe(self) -> str:
+        return f"{self.type} ({self.owner}, in {self.phase}): {self.message}\n{self.traceback}".strip()
+
     def as_json(self) -> dict[str, str]:
         return {"type": self.type, "message": self.message, "phase": self.phase, "owner": self.owner}
 
@@ -147,6 +150,12 @@ class TrialResult:
         if outside or self.why_no_reward:
             return outside[0] if outside else self.why_no_reward
         return faults[0] if faults else None
+
+    @property
+    def error_for_trainer(self) -> Fault | None:
+        """Trainers drop a rollout that has an error, so an agent that failed and was graded has none."""
+        fault = self.error
+        return fault if fault and (self.why_no_reward or fault.owner == "infrastructure") else None
 
     @property
     def exception(self) -> Fault | None:

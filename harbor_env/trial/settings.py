@@ -2,12 +2,15 @@
 
 from typing import Annotated
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
 
 from harbor_env.scoring.rules import DEFAULT_RULES, Rules, get_rules
 from harbor_env.tasks.config import Variables
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+NamedRules = Annotated[Rules, PlainValidator(get_rules), PlainSerializer(lambda rules: rules.name, return_type=str)]
 
 
 class RetryPolicy(BaseModel):
@@ -22,7 +25,7 @@ class RetryPolicy(BaseModel):
 class TrialSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    rules: Annotated[InstanceOf[Rules], BeforeValidator(get_rules)] = get_rules(DEFAULT_RULES)
+    rules: NamedRules = get_rules(DEFAULT_RULES)
     guard: bool = True
     verify: bool = True
     reward_key: str | None = None
@@ -33,7 +36,7 @@ class TrialSettings(BaseModel):
     max_processes: Annotated[int, Field(gt=0)] | None = 8192
     agent_workdir: str | None = None
     agent_env: Variables = Field(default_factory=dict)
-    allow_env: frozenset[str] = frozenset()
+    allow_env: Annotated[frozenset[str], PlainSerializer(sorted, return_type=list[str])] = frozenset()
     allow_host_access: bool = False
     retry: RetryPolicy = RetryPolicy()
     # These replace the task's own values.

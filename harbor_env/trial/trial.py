@@ -1,5 +1,6 @@
 """One attempt at one task. `run` reads top to bottom; HarborEnv makes the same calls with its hooks between."""
 
+import json
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from types import TracebackType
@@ -8,6 +9,7 @@ from typing import Self
 from harbor_env.agents import Agent, Workspace
 from harbor_env.errors import OutOfMemoryError, SandboxError
 from harbor_env.gateway import Session
+from harbor_env.gateway.atif import to_atif
 from harbor_env.sandboxes import Backend, Sandbox
 from harbor_env.scoring.metrics import meets_minimum
 from harbor_env.tasks import Step, Task
@@ -117,15 +119,24 @@ class Trial:
 
     async def _let_agent_work(self, step: Step, record: StepResult, env_hook: EnvHook | None) -> None:
         sandbox, settings, session = self.sandbox, self._settings, self._session
-        workdir = sandbox.workdir
+        workdir, earlier_turns = sandbox.workdir, len(session.turns) if session else 0
         if settings.agent_workdir:
             await sandbox.files.make_folder(workdir := sandbox.absolute(settings.agent_workdir))
-        async with model_access(session, sandbox) as model_env:
+        async with model_access(session if self._agent.calls_from_sandbox else None, sandbox) as model_env:
             env = briefing.agent_variables(self.task, workdir, settings) | model_env
             env = await env_hook(env) if env_hook else env
             if self._agent.name == "oracle":
                 env = env | resolve_variables(self.task.config.solution.env, settings.allow_env)
-            workspace = Workspace(sandbox, step, session, env, workdir, settings.rules.reads_harborignore)
+            workspace = Workspace(
+                sandbox,
+                step,
+                session,
+                env,
+                workdir,
+                settings.rules.reads_harborignore,
+                briefing.mcp_servers(self.task, settings),
+                self._environment.config.skills_dir,
+            )
             with phase_network(sandbox, step.agent, self._environment.config):
                 with self.ledger.phase("agent_execution", record):
                     await run_agent(
@@ -140,6 +151,9 @@ class Trial:
         await self._logs.save_folder(sandbox, AGENT_LOGS, record)
         self._logs.save_text(record, "agent/stdout.txt", record.agent_stdout)
         self._logs.save_text(record, "agent/stderr.txt", record.agent_stderr)
+        if self._logs.trial_dir and session and (turns := session.turns[earlier_turns:]):
+            trajectory = to_atif(turns, self._agent.name, self._agent.version, session.model.name)
+            self._logs.save_text(record, "agent/trajectory.json", json.dumps(trajectory))
 
     async def _grade_step(self) -> bool:
         """False if no step may follow."""

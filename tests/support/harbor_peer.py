@@ -18,6 +18,7 @@ from harbor.metrics.sum import Sum
 from harbor.models.job.result import JobResult, JobStats
 from harbor.models.task.config import MultiStepRewardStrategy, TaskOS
 from harbor.models.task.task import Task, strip_canary
+from harbor.models.trajectories import Trajectory
 from harbor.models.trial.paths import TrialPaths
 from harbor.models.trial.result import StepResult, TrialResult
 from harbor.models.verifier.result import VerifierResult
@@ -70,6 +71,10 @@ def read_job(folder):
 def read_task(folder):
     task = Task(folder)
     return task.instruction, task.config.model_dump(mode="json")
+
+
+def count_agent_steps(text):
+    return sum(step.source == "agent" for step in Trajectory.model_validate_json(text).steps)
 
 
 def canary(text):

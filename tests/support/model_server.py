@@ -2,17 +2,22 @@
 
 import asyncio
 import inspect
+import itertools
 import json
 import threading
 
 import openai
 from aiohttp import web
 
+TOKEN_ARGS = {"logprobs": True, "extra_body": {"return_token_ids": True}}
+_CALL_NUMBERS = itertools.count()
 API_KEY = "sk-the-real-key-0123456789"
 
 
 def tool_call(name, **arguments):
-    call = {"id": f"call_{name}", "type": "function", "function": {"name": name, "arguments": json.dumps(arguments)}}
+    # Spelled as no JSON library would, so that a dialect that rewrites it breaks the token prefix.
+    function = {"name": name, "arguments": json.dumps(arguments, separators=(" ,", " : "))}
+    call = {"id": f"call_{next(_CALL_NUMBERS)}", "type": "function", "function": function}
     return {"content": None, "tool_calls": [call]}
 
 
@@ -22,7 +27,7 @@ def turns_so_far(request):
 
 def render(message):
     """A chat template whose tokens are bytes."""
-    calls = [call["function"] for call in message.get("tool_calls") or ()]
+    calls = [(call["function"]["name"], call["function"]["arguments"]) for call in message.get("tool_calls") or ()]
     return list(f"{message.get('content') or ''}{json.dumps(calls) if calls else ''}\0".encode())
 
 

@@ -10,9 +10,7 @@ TASKS = Path(__file__).parent / "tasks"
 
 
 def load_environment(**kwargs: Any) -> "HarborEnv":
-    """Takes HarborEnv's arguments. With no `run_command` or `agent`, the oracle solves the tasks."""
+    """Takes HarborEnv's arguments."""
     from harbor_env import HarborEnv
 
-    if "run_command" not in kwargs:
-        kwargs.setdefault("agent", "oracle")
     return HarborEnv(dataset_path=TASKS, **kwargs)

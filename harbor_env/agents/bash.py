@@ -1,0 +1,70 @@
+"""The built-in agent: one tool, and a loop that runs here, so that the image needs nothing installed."""
+
+import contextlib
+
+from harbor_env.agents.agent import Agent, Workspace
+from harbor_env.errors import ApiError
+from harbor_env.gateway import Json
+from harbor_env.gateway.dialects.dialect import parse_arguments
+
+_COMMAND_TIMEOUT_SEC = 300
+_OUTPUT_CHARACTERS = 16_000
+
+_SYSTEM = (
+    "You are working in a Linux shell, in {workdir}. Do the task with the bash tool. Each command starts afresh in "
+    "that folder. Nobody can answer questions. When the task is done, reply without calling the tool."
+)
+_TOOL = {
+    "type": "function",
+    "function": {
+        "name": "bash",
+        "description": "Run a bash command, and get its output and exit status.",
+        "parameters": {
+            "type": "object",
+            "properties": {
+                "command": {"type": "string"},
+                "timeout": {"type": "number", "description": f"Seconds. The default is {_COMMAND_TIMEOUT_SEC}."},
+            },
+            "required": ["command"],
+        },
+    },
+}
+
+
+class Bash(Agent):
+    name = "bash"
+    calls_from_sandbox = False
+
+    async def run(self, workspace: Workspace) -> None:
+        assert workspace.session
+        messages: list[Json] = [
+            {"role": "system", "content": _SYSTEM.format(workdir=workspace.workdir)},
+            {"role": "user", "content": workspace.instruction_with_resources()},
+        ]
+        with contextlib.suppress(ApiError):  # The session has noted it, and the work so far is graded.
+            while True:
+                completion = await workspace.session.complete({"messages": list(messages), "tools": [_TOOL]})
+                answer = completion["choices"][0]["message"]
+                messages.append({key: value for key, value in answer.items() if value or key == "content"})
+                if not answer.get("tool_calls"):
+                    return
+                for call in answer["tool_calls"]:
+                    output = await _run(workspace, call.get("function") or {})
+                    messages.append({"role": "tool", "tool_call_id": call["id"], "content": output})
+
+
+async def _run(workspace: Workspace, function: Json) -> str:
+    arguments = parse_arguments(function.get("arguments") or "")
+    command, seconds = arguments.get("command"), arguments.get("timeout") or _COMMAND_TIMEOUT_SEC
+    if function.get("name") != "bash" or not isinstance(command, str) or not isinstance(seconds, int | float):
+        return 'Error: call bash with a JSON object such as {"command": "ls"}.'
+    try:
+        result = await workspace.run(command, timeout=min(seconds, 86_400))
+    except ValueError as error:  # text that no command line can hold
+        return f"Error: {error}"
+    output = result.stdout + result.stderr
+    if (excess := len(output) - _OUTPUT_CHARACTERS) > 0:
+        output = (
+            f"{output[: _OUTPUT_CHARACTERS // 2]}\n[{excess} characters left out]\n{output[-_OUTPUT_CHARACTERS // 2 :]}"
+        )
+    return output + (f"[stopped after {seconds:g} s]" if result.timed_out else f"[exit status {result.exit_code}]")

@@ -1,0 +1,98 @@
+"""What a dialect must do, and what the dialects share."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from harbor_env.errors import ApiError, BadRequestError
+from harbor_env.gateway.model import Json
+
+
+@dataclass
+class Memory:
+    """What one rollout's calls need to know of its earlier ones."""
+
+    # By tool call id. An agent that parses and rewrites arguments loses their spelling, and so the token prefix.
+    arguments: dict[str, str] = field(default_factory=dict)
+    conversations: dict[str, list[Json]] = field(default_factory=dict)  # by response id
+
+    def as_sampled(self, call_id: str, arguments: object) -> str:
+        sampled = self.arguments.get(call_id)
+        same = sampled is not None and parse_arguments(sampled) == arguments
+        return sampled if sampled is not None and same else json.dumps(arguments, ensure_ascii=False)
+
+    def respelled(self, call_id: str, text: str) -> str:
+        sampled = self.arguments.get(call_id, text)
+        return sampled if sampled == text or parse_arguments(sampled) == parse_arguments(text) else text
+
+
+class Dialect(ABC):
+    """One call, from the agent's request to its answer."""
+
+    def __init__(self, body: Json, memory: Memory) -> None:
+        self.body = body
+        self.memory = memory
+
+    @abstractmethod
+    def request(self) -> Json:
+        """As chat completions. It never asks for a stream: a whole answer is where servers give token ids."""
+
+    @abstractmethod
+    def answer(self, completion: Json) -> Json: ...
+
+    @abstractmethod
+    def events(self, completion: Json) -> Iterator[str]: ...
+
+    @abstractmethod
+    def keep_alive(self) -> str:
+        """An event that says nothing."""
+
+    @abstractmethod
+    def error_event(self, error: ApiError) -> str: ...
+
+    @staticmethod
+    def error(error: ApiError) -> Json:
+        kind = "invalid_request_error" if error.status < 500 else "server_error"
+        return {"error": {"message": str(error), "type": kind, "param": None, "code": error.code}}
+
+    def renamed(self, names: Mapping[str, str]) -> Json:
+        return {ours: self.body[theirs] for theirs, ours in names.items() if self.body.get(theirs) is not None}
+
+
+def event(kind: str, fields: Json) -> str:
+    return f"event: {kind}\ndata: {json.dumps({'type': kind, **fields})}\n\n"
+
+
+def cannot_translate(what: str, kind: object) -> BadRequestError:
+    return BadRequestError(f"The {what} {kind!r} has no counterpart in chat completions, which the model speaks.", 400)
+
+
+def reasoning_of(message: Json) -> str:
+    return str(message.get("reasoning_content") or message.get("reasoning") or "")
+
+
+def parse_arguments(text: str) -> Json:
+    """A model in training writes broken JSON. The agent should get to tell it so."""
+    try:
+        value = json.loads(text or "{}")
+    except (ValueError, RecursionError):
+        value = None
+    return value if isinstance(value, dict) else {"invalid_json": text}
+
+
+def tool_call(id: str, name: str, arguments: str) -> Json:
+    return {"id": id, "type": "function", "function": {"name": name, "arguments": arguments}}
+
+
+def content_of(parts: list[Json]) -> str | list[Json]:
+    """Plain text where it can be, since some chat templates take nothing else."""
+    return "\n".join(part["text"] for part in parts) if all(part["type"] == "text" for part in parts) else parts
+
+
+def tool_result(call_id: str, parts: list[Json]) -> tuple[Json, list[Json]]:
+    """A tool message, and its images, which only a user message can hold."""
+    text = content_of([part for part in parts if part["type"] == "text"])
+    return {"role": "tool", "tool_call_id": call_id, "content": text}, [
+        part for part in parts if part["type"] != "text"
+    ]

@@ -1,0 +1,177 @@
+"""OpenAI Responses."""
+
+import itertools
+import time
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+from harbor_env.errors import ApiError, BadRequestError
+from harbor_env.gateway.dialects.dialect import (
+    Dialect,
+    Memory,
+    cannot_translate,
+    content_of,
+    event,
+    tool_call,
+    tool_result,
+)
+from harbor_env.gateway.dialects.responses_output import ToolName, item_events, output_items, usage_of
+from harbor_env.gateway.model import Json
+
+_PARAMETERS = {name: name for name in ("model", "temperature", "top_p")} | {"max_output_tokens": "max_tokens"}
+# A custom tool takes free text. The model is offered a function of one string.
+_FREE_TEXT = {"type": "object", "properties": {"input": {"type": "string"}}, "required": ["input"]}
+
+
+class Responses(Dialect):
+    def __init__(self, body: Json, memory: Memory) -> None:
+        super().__init__(body, memory)
+        self._id = f"resp_{uuid.uuid4().hex}"
+        self._created = int(time.time())
+        self._numbers = itertools.count()
+        self._announced = False
+        self._tools: dict[str, ToolName] = {}
+        self._history: list[Json] = []
+
+    def request(self) -> Json:
+        body = self.body
+        for feature in ("background", "conversation", "prompt"):
+            if body.get(feature):
+                raise cannot_translate("parameter", feature)
+        if (previous := body.get("previous_response_id")) and previous not in self.memory.conversations:
+            raise BadRequestError(f"previous_response_id {previous!r} is no stored response of this rollout.", 400)
+        items = [{"role": "user", "content": body["input"]}] if isinstance(body["input"], str) else body["input"]
+        self._history = [*self.memory.conversations.get(previous or "", ()), *items]
+        system = [{"role": "system", "content": body["instructions"]}] if body.get("instructions") else []
+        request = self.renamed(_PARAMETERS) | {"messages": system + self._messages()}
+        if tools := list(self._functions(body.get("tools") or [])):
+            request |= self.renamed({"tool_choice": "tool_choice", "parallel_tool_calls": "parallel_tool_calls"})
+            request["tools"] = tools
+            if isinstance(choice := body.get("tool_choice"), dict):
+                if "name" not in choice:
+                    raise cannot_translate("tool_choice", choice.get("type"))
+                request["tool_choice"] = {"type": "function", "function": {"name": choice["name"]}}
+        if effort := (body.get("reasoning") or {}).get("effort"):
+            request["reasoning_effort"] = effort
+        wanted = dict((body.get("text") or {}).get("format") or {"type": "text"})
+        if (kind := wanted.pop("type")) != "text":
+            request["response_format"] = {"type": kind} | ({"json_schema": wanted} if wanted else {})
+        return request
+
+    def _functions(self, tools: list[Json], namespace: str | None = None) -> Iterator[Json]:
+        for tool in tools:
+            if tool["type"] == "namespace":
+                yield from self._functions(tool["tools"], tool["name"])
+                continue
+            if tool["type"] not in ("function", "custom"):
+                raise cannot_translate("built-in tool", tool["type"])
+            name = ToolName(tool["name"], namespace, tool["type"] == "custom")
+            self._tools[name.flat] = name
+            function = {key: tool[key] for key in ("description", "parameters", "strict") if tool.get(key) is not None}
+            if name.is_custom:
+                grammar = (tool.get("format") or {}).get("definition")
+                described = function.get("description", "") + (
+                    f"\n\nThe input's grammar:\n{grammar}" if grammar else ""
+                )
+                function = {"description": described, "parameters": _FREE_TEXT}
+            yield {"type": "function", "function": {"name": name.flat, **function}}
+
+    def _messages(self) -> list[Json]:
+        messages: list[Json] = []
+        images: list[Json] = []
+        for item in self._history:
+            kind = item.get("type") or "message"
+            if kind.endswith("_call_output") and kind.startswith(("function", "custom_tool")):
+                message, more_images = tool_result(item["call_id"], _parts(item["output"]))
+                messages.append(message)
+                images += more_images
+                continue
+            if images:  # After the last of a turn's results, which must stand together.
+                messages, images = [*messages, {"role": "user", "content": images}], []
+            if kind == "message" and item["role"] != "assistant":
+                role = "system" if item["role"] == "developer" else item["role"]
+                messages.append({"role": role, "content": content_of(_parts(item["content"]))})
+            else:
+                self._add_to_assistant(messages, kind, item)
+        return messages + ([{"role": "user", "content": images}] if images else [])
+
+    def _add_to_assistant(self, messages: list[Json], kind: str, item: Json) -> None:
+        """One completion comes back as several items: reasoning, then text, then calls."""
+        last = messages[-1] if messages and messages[-1]["role"] == "assistant" else None
+        if last is None or kind == "reasoning" or (kind == "message" and (last["content"] or "tool_calls" in last)):
+            messages.append(last := {"role": "assistant", "content": None})
+        if kind == "message":
+            last["content"] = content_of(_parts(item["content"]))
+        elif kind == "reasoning":
+            last["reasoning_content"] = "".join(
+                part["text"] for part in item.get("content") or item.get("summary") or ()
+            )
+        elif kind in ("function_call", "custom_tool_call"):
+            id, name = item["call_id"], ToolName(item["name"], item.get("namespace"), False).flat
+            arguments = (
+                self.memory.respelled(id, item["arguments"])
+                if kind == "function_call"
+                else self.memory.as_sampled(id, {"input": item["input"]})
+            )
+            last.setdefault("tool_calls", []).append(tool_call(id, name, arguments))
+        else:
+            raise cannot_translate("input item", kind)
+
+    def answer(self, completion: Json) -> Json:
+        choice = completion["choices"][0]
+        for call in choice["message"].get("tool_calls") or ():
+            self.memory.arguments[call["id"]] = call["function"]["arguments"]
+        output = output_items(choice["message"], self._tools)
+        if self.body.get("store") is not False:
+            self.memory.conversations[self._id] = [*self._history, *output]
+        cut_by = {"length": "max_output_tokens", "content_filter": "content_filter"}.get(choice.get("finish_reason"))
+        details = {"output": output, "usage": usage_of(completion), "incomplete_details": cut_by and {"reason": cut_by}}
+        return self._response("incomplete" if cut_by else "completed") | details
+
+    def events(self, completion: Json) -> Iterator[str]:
+        answer = self.answer(completion)
+        yield self.keep_alive()
+        for index, item in enumerate(answer["output"]):
+            yield from (self._event(kind, {"output_index": index, **fields}) for kind, fields in item_events(item))
+        yield self._event(answer["status"], {"response": answer})
+
+    def keep_alive(self) -> str:
+        """A real event, since Codex's idle timer ignores comments."""
+        kinds, self._announced = ["in_progress"] if self._announced else ["created", "in_progress"], True
+        return "".join(self._event(kind, {"response": self._response("in_progress")}) for kind in kinds)
+
+    def error_event(self, error: ApiError) -> str:
+        code = (
+            "rate_limit_exceeded" if error.status == 429 else "invalid_prompt" if error.status < 500 else "server_error"
+        )
+        return self._event(
+            "failed", {"response": self._response("failed") | {"error": {"code": code, "message": str(error)}}}
+        )
+
+    def _response(self, status: str) -> Json:
+        defaults = {"model": "", "tools": [], "tool_choice": "auto", "parallel_tool_calls": True}
+        echoed = defaults | self.renamed({name: name for name in (*defaults, "previous_response_id")})
+        return {
+            "id": self._id,
+            "object": "response",
+            "created_at": self._created,
+            "status": status,
+            "output": [],
+            **echoed,
+        }
+
+    def _event(self, kind: str, fields: Json) -> str:
+        return event(f"response.{kind}", {"sequence_number": next(self._numbers), **fields})
+
+
+def _parts(content: Any) -> list[Json]:
+    parts: list[Json] = []
+    for part in [{"type": "input_text", "text": content}] if isinstance(content, str) else content:
+        if part["type"] in ("input_text", "output_text", "refusal"):
+            parts.append({"type": "text", "text": part["refusal" if part["type"] == "refusal" else "text"]})
+        elif part["type"] == "input_image" and part.get("image_url"):
+            parts.append({"type": "image_url", "image_url": {"url": part["image_url"]}})
+        else:
+            raise cannot_translate("content part", part["type"])
+    return parts

@@ -1,0 +1,96 @@
+"""One scripted policy through every way in: the rewards are the same."""
+
+import asyncio
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from harbor_env import HarborEnv
+from support.agents import SHELL_LOOP
+from support.cli import harbor_env, trials_of
+from support.model_server import API_KEY, turns_so_far
+from support.needs import peer_program
+from support.tasks import write_task
+
+DONE = "[ -e /app/done ]"
+# The instruction is the command that the policy answers with.
+TASKS = {
+    "solved": ("touch done", {"check": DONE}, 1.0, 2),
+    "unsolved": ("true", {"check": DONE}, 0.0, 2),
+    "crashes": ("touch done; kill $PPID", {"check": DONE}, 1.0, 1),
+    "times-out": ("touch done; sleep 99", {"check": DONE, "toml": "[agent]\ntimeout_sec = 5"}, 1.0, 1),
+    "endless": ("touch done # again", {"check": DONE}, 1.0, 3),
+    "two-keys": ("true", {"json": '{"a": 0.1, "b": 0.2}'}, (0.1 + 0.2) / 2, 2),
+    "odd-keys": ("true", {"json": r'{"reward": 1, "\ud800": 100000000000000000000}'}, 1.0, 2),
+    "no-reward": ("true", {}, 0.0, 2),
+    "steps": ("true", {"toml": '[[steps]]\nname = "a"', "steps": {"a": {"txt": "0.25"}}}, 0.25, 2),
+}
+REWARDS = {name: reward for name, (_, _, reward, _) in TASKS.items()}
+
+
+@pytest.fixture
+def tasks(tmp_path, model, local):
+    def script(request):
+        command = request["messages"][0]["content"]
+        return command if "again" in command or not turns_so_far(request) else "done"
+
+    model.script = script
+    for name, (command, case, *_) in TASKS.items():
+        write_task(tmp_path / "tasks" / name, files={"instruction.md": command}, **case)
+    return tmp_path / "tasks"
+
+
+async def test_rollout_and_evaluate(tasks, model):
+    env = HarborEnv(SHELL_LOOP, tasks, sandbox="local", max_turns=3)
+    states, evaluated = await asyncio.gather(
+        asyncio.gather(*(env.rollout(row, model.client(), "policy") for row in env.dataset)),
+        env.evaluate(model.client(), "policy"),
+    )
+    for results in (states, evaluated["outputs"]):
+        assert {each["harbor"]["task_name"]: each["reward"] for each in results} == REWARDS
+
+
+def test_the_command_line(tasks, model, tmp_path):
+    flags = [
+        "--run-command",
+        SHELL_LOOP,
+        "-m",
+        "policy",
+        "--base-url",
+        model.url,
+        "--max-turns",
+        3,
+        "--sandbox",
+        "local",
+    ]
+    harbor_env("run", tasks, *flags, "--job-name", "job", cwd=tmp_path)
+    assert {each["task_name"]: each["harbor_env"]["reward"] for each in trials_of(tmp_path / "jobs/job")} == REWARDS
+
+
+@pytest.mark.parametrize("version", ["0.3.1", "0.4.0"])
+def test_the_v1_plug_in(tasks, model, tmp_path, version):
+    python = sys.executable if version == "0.3.1" else peer_program("verifiers-0.4.0")
+    harness = {"id": "harbor-env-v1", "run_command": SHELL_LOOP, "sandbox": "local"}
+    config = {"taskset": {"id": "harbor-env-v1", "path": str(tasks)}, "agent": {"harness": harness, "max_turns": 3}}
+    command = [python, "-P", Path(__file__).parent / "support/v1_client.py", json.dumps(config), model.url]
+    output = subprocess.check_output(
+        command, env=os.environ | {"POLICY_KEY": API_KEY, "HOME": str(tmp_path)}, timeout=200
+    )
+    expected = {
+        name: {"reward": reward, "ok": name != "no-reward", "turns": turns}
+        for name, (_, _, reward, turns) in TASKS.items()
+    }
+    assert json.loads(output.splitlines()[-1]) == expected
+    assert {request["temperature"] for request in model.requests} == {0.5}
+
+
+def test_on_the_newer_verifiers_harbor_env_says_why_it_is_absent():
+    run = subprocess.run(
+        [peer_program("verifiers-0.4.0"), "-c", "from harbor_env import HarborEnv"], capture_output=True, text=True
+    )
+    assert "ImportError: HarborEnv is built on" in run.stderr
+    assert "harbor-env-v1" in run.stderr
