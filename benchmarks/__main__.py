@@ -1,0 +1,37 @@
+"""Measures the named sections, or all, and rewrites the figures in docs/. Run it with scripts/benchmark."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks.workload import load_image
+
+SECTIONS = ["throughput", "realistic", "waiting", "endurance", "faults", "loading", "gateway", "learning"]
+RESULTS = Path(__file__).with_name("results.json")
+
+
+def measure(section):
+    with tempfile.TemporaryDirectory() as folder:
+        figures = import_module(f"benchmarks.{section}").measure(Path(folder))
+    print(section, json.dumps(figures, indent=1), flush=True)
+    earlier = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    RESULTS.write_text(json.dumps(earlier | {section: figures}, indent=1) + "\n")
+
+
+def main(sections):
+    if unknown := set(sections) - set(SECTIONS):
+        sys.exit(f"There is no section {unknown.pop()!r}. Choose from: {', '.join(SECTIONS)}.")
+    if os.environ.get("IN_SECTION"):
+        return measure(sections[0])
+    load_image()
+    for section in sections:  # each in a new process, so that none inherits another's memory
+        subprocess.run([sys.executable, "-m", "benchmarks", section], env=os.environ | {"IN_SECTION": "1"}, check=True)
+    if (results := json.loads(RESULTS.read_text())).keys() >= set(SECTIONS):
+        import_module("benchmarks.publish").publish(results)
+
+
+main(sys.argv[1:] or SECTIONS)

@@ -1,0 +1,75 @@
+"""Writes the results into docs/benchmarks.md and draws the chart."""
+
+import re
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from support.needs import ROOT
+
+PAGE, CHART = ROOT / "docs/benchmarks.md", ROOT / "docs/throughput.svg"
+
+
+def publish(results):
+    best = {name: max(rates.values()) for name, rates in results["throughput"].items()}
+    draw(best)
+    tables = [
+        table(["Runner", "Trivial trials a second", "By trials at once"], throughput_rows(results["throughput"])),
+        table(["Measure", "Result", "Target"], target_rows(results, best)),
+    ]
+    text = "\n\n".join(["<!-- figures -->", *tables, "<!-- end -->"])
+    PAGE.write_text(re.sub(r"<!-- figures -->.*<!-- end -->", lambda _: text, PAGE.read_text(), flags=re.DOTALL))
+
+
+def table(header, rows):
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def listed(figures, unit=""):
+    return "; ".join(f"{key}: {value}{unit}" for key, value in figures.items())
+
+
+def left(figures):
+    return listed({kind: count for kind, count in figures["left"].items() if count > 0}) or "nothing"
+
+
+def throughput_rows(runners):
+    return [[name, f"{max(rates.values()):.3g}", listed(rates)] for name, rates in runners.items()]
+
+
+def target_rows(results, best):
+    harbor = max(rate for name, rate in best.items() if name.startswith("Harbor"))
+    waiting, endurance, faults, gateway = (results[name] for name in ("waiting", "endurance", "faults", "gateway"))
+    yield "Local, against Harbor's best", f"{best['harbor-env, local'] / harbor:.0f} times", "40"
+    yield "Docker, against Harbor's best", f"{best['harbor-env, Docker'] / harbor:.1f} times", "5"
+    for sandbox, each in results["realistic"].items():
+        yield f"Realistic rollouts, {sandbox}", f"{each['seconds_alone']} s alone; {each['a_second']} a second", ""
+    yield "256 rollouts waiting", f"{waiting['megabytes_each']} MB each; {waiting['errors']} errors", "under 20 MB"
+    memory = ", ".join(f"{each:.0f}" for each in endurance["megabytes"])
+    yield (
+        "5,000 rollouts",
+        f"{memory} MB after each 1,000; {endurance['errors']} errors; {left(endurance)} left",
+        "flat",
+    )
+    counts = ", ".join(f"{faults[key]} {key}" for key in ("results", "wrong", "retried"))
+    yield "500 rollouts with faults", f"{counts}; {left(faults)} left", "none wrong"
+    loading = dict(results["loading"])
+    yield "`harbor-env --help`", f"{loading.pop('help')} s", "under 0.3 s"
+    yield "Loading tasks", listed(loading, " s"), "under 3 s"
+    for kind, name in (("text", "text alone"), ("tokens", "with token ids")):
+        yield f"The gateway adds, at 25 KB, {name}", listed(gateway[kind]["added_ms"], " ms"), "under 3 ms"
+    yield "The same, by turn", listed(gateway["tokens"]["added_ms_by_turn"], " ms"), "at most linear"
+    yield "Calls of 1 s, in parallel", listed(gateway["tokens"]["seconds_in_parallel"], " s"), "the same"
+    for seed, run in results["learning"].items():
+        yield f"GRPO, seed {seed}", f"mean reward {run['first']} to {run['last']}, in {run['seconds']} s", "above 0.9"
+
+
+def draw(best):
+    names = sorted(best, key=best.get)
+    colours = ["#1f6feb" if "harbor-env" in name else "#d0d7de" if "Floor" in name else "#6e7781" for name in names]
+    axes = (figure := Figure(figsize=(8, 3), layout="constrained")).subplots()
+    axes.bar_label(axes.barh(names, [best[name] for name in names], color=colours), fmt="%.3g", padding=3)
+    axes.set_xlabel("Trivial trials a second, on 2 cores")
+    axes.spines[["top", "right"]].set_visible(False)
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "steady"}):
+        figure.savefig(CHART, metadata={"Date": None, "Creator": None})
