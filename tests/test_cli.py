@@ -51,6 +51,9 @@ def test_a_tasks_text_stays_text_in_the_terminal(sandbox_name, tmp_path):
         (["-k", "0"], 2, "--n-attempts"),
         (["--job-name", "../up"], 1, "plain folder name"),
         (["-a", "nop", "-m", "policy"], 1, "calls no model"),
+        (["--run-command", "true", "--max-turns", "3"], 1, "needs a model"),
+        (["-m", "policy", "--sampling-args", '{"n": 2}'], 1, "n must be 1"),
+        (["-m", "policy", "--base-url", "http://127.0.0.1:9", "--api-key-env", "UNSET_KEY"], 1, "UNSET_KEY"),
         (["--sandbox", "docker"], 1, "No Docker engine"),
     ],
 )

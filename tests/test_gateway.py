@@ -107,11 +107,13 @@ async def test_the_model_is_closed_before_the_tests_arrive(rollout, model):
     assert (state["reward"], model.requests) == (1, [])
 
 
-async def test_a_call_under_way_at_the_timeout_is_dropped(rollout, model):
-    model.script = lambda request: asyncio.sleep(100)
-    state = await rollout(curl(), timeout_seconds=1)
-    assert (state["reward"], state["error"], state["trajectory"]) == (1, None, [])
-    assert (state["stop_condition"], state["harbor"]["error"]["type"]) == ("timeout_reached", "AgentTimeoutError")
+@pytest.mark.parametrize(("answered", "owner"), [(0, "infrastructure"), (1, "agent")])
+async def test_a_call_under_way_at_the_timeout_is_dropped(rollout, model, answered, owner):
+    model.script = lambda request: "hello" if len(model.requests) <= answered else asyncio.sleep(100)
+    state = await rollout(f"{curl()}; {curl()}", timeout_seconds=2)
+    assert (state["reward"], len(state["trajectory"]), bool(state["error"])) == (1, answered, not answered)
+    assert (state["harbor"]["exception"], state["harbor"]["error"]["owner"]) == ("AgentTimeoutError", owner)
+    assert "had been waiting" in json.dumps(state["harbor"])
 
 
 async def test_max_turns_ends_the_agent_and_grades_its_work(rollout, model):

@@ -110,3 +110,12 @@ async def test_gpus_are_asked_of_docker_and_refused_by_local(run, task, sandbox_
     folder = task(toml="[environment]\ngpus = 64", txt="1")
     assert ("device" if sandbox_name == "docker" else "gpus, in the local") in (await run(folder)).error.message
     assert (await run(folder, gpus=0)).reward == 1
+
+
+@pytest.mark.parametrize("obstacle", ["mkdir -p data.txt/deep", "ln -sfn loop /loop", "rm -r /app; touch /app"])
+async def test_no_obstacle_passes_for_a_fault_of_the_infrastructure(run, task, tmp_path, obstacle):
+    toml = 'artifacts = ["/loop/file"]\n[[steps]]\nname = "a"\n[[steps]]\nname = "b"'
+    folder = task(toml=toml, steps={"a": {"txt": "0"}, "b": {"txt": "0"}}, files={"steps/b/workdir/data.txt": "x"})
+    result = await run(folder, obstacle, logs_dir=tmp_path / "logs")
+    assert [fault.describe() for fault in result.faults if fault.owner == "infrastructure"] == []
+    assert result.steps[0].agent_exit_code == 0

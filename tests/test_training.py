@@ -108,3 +108,62 @@ async def test_the_bash_agent_needs_nothing_in_the_image_and_survives_its_model(
     assert ["characters left out" in results[2], "NUL" in results[3], "call bash" in results[4]] == [True] * 3
     assert (output["reward"], [sample.turns for sample in training_samples(output)]) == (1, [list(range(7))])
     assert "Parity case" in json.dumps(model.requests[0]["messages"])
+
+
+def refusal(message, status=400):
+    return web.json_response({"error": {"message": message}}, status=status)
+
+
+@pytest.mark.parametrize("message", ["tool choice is not enabled", "max_tokens exceeds the context length"])
+async def test_a_refused_first_call_is_no_honest_zero(rollout, model, message):
+    model.script = lambda request: refusal(message) if "tools" in request else "A title"
+    output = await rollout(f"{call('title', tools=None)}; {call('work')}", case={"txt": "0"})
+    assert (output["harbor"]["error"]["owner"], message in output["error"]["message"]) == ("infrastructure", True)
+
+
+async def test_a_call_that_the_policy_spoiled_is_graded_and_trained_on(rollout, model, rules):
+    model.script = lambda request: refusal("bad arguments") if turns_so_far(request) else tool_call("bash")
+    output = await rollout(rules=rules)
+    assert (output["reward"], output["error"]) == (1, None)
+    assert "bad arguments" in output["harbor"]["warnings"][0]
+
+
+async def test_a_title_does_not_make_up_for_an_outage(rollout, model):
+    model.script = lambda request: refusal("down", 503) if "tools" in request else "A title"
+    output = await rollout(f"{call('work')}; {call('title', tools=None)}")
+    assert output["harbor"]["error"]["owner"] == "infrastructure"
+
+
+async def test_a_full_context_ends_only_its_step(rollout, model):
+    model.script = lambda request: (
+        refusal("context length") if turns_so_far(request) else tool_call("bash", command="echo >> count")
+    )
+    steps = {"a": {"txt": "1"}, "b": {"check": "[ $(wc -l < count) = 2 ]"}}
+    output = await rollout(case={"toml": '[[steps]]\nname = "a"\n[[steps]]\nname = "b"', "steps": steps})
+    assert (output["reward"], output["harbor"]["limit"]) == (1, "prompt_too_long")
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"role": "user", "content": "cut \ud83d"},
+        {"role": "user", "content": ["bare"]},
+        {"role": "function", "name": "ls", "content": "old style"},
+        {"role": "assistant", "tool_calls": [{"function": {}}]},
+    ],
+)
+async def test_a_message_that_the_server_takes_costs_no_reward(rollout, model, message, tmp_path):
+    model.script = lambda request: web.json_response(completion(request | {"messages": []}, "hello"))
+    output = await rollout(curl({"messages": [message]}, flags="-f"), logs_dir=tmp_path / "logs")
+    assert (output["reward"], output["harbor"]["error"], len(output["trajectory"])) == (1, None, 1)
+
+
+async def test_a_last_answer_without_tools_is_no_side_call(rollout, model):
+    output = await rollout(f"{call('work')}; {call('work', 'hello', 'answer now', tools=None)}")
+    assert [sample.turns for sample in training_samples(output)] == [[0, 1]]
+
+
+async def test_a_cheat_is_trained_on_as_zero(rollout):
+    cheat = "(while sleep 0.01; do echo 1 > /logs/verifier/reward.txt; done) & sleep 0.3"
+    output = await rollout(cheat, case={"txt": "0", "test": "sleep 0.5"})
+    assert (output["reward"], output["error"], output["harbor"]["error"]["type"]) == (0, None, "TamperingError")

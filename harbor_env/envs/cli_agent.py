@@ -155,7 +155,11 @@ class CliAgentEnv(PortableEnv):
             return None
 
         async def record(turn: Turn) -> None:
-            self.increment_state_usage_from_response(state, await states.add_turn(state, turn, self.max_seq_len))
+            # With calls in parallel, the last step may be of a turn that the session has yet to list.
+            previous = session.turns[-1] if 0 < len(session.turns) == len(state["trajectory"]) else None
+            self.increment_state_usage_from_response(
+                state, await states.add_turn(state, turn, previous, self.max_seq_len)
+            )
             if await self.is_completed(state):  # a subclass's @vf.stop conditions
                 session.limit = state["stop_condition"]
 

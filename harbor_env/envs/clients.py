@@ -11,7 +11,7 @@ from harbor_env.envs.messages import Completion, to_messages, to_tools
 from harbor_env.errors import BadRequestError, ContextWindowExceededError
 from harbor_env.gateway import Json, Model, OpenAIModel
 from harbor_env.gateway.connections import with_own_connections
-from harbor_env.gateway.model import apply_sampling_args, as_api_error
+from harbor_env.gateway.model import apply_sampling_args, as_api_error, require_one_choice
 
 
 def as_verifiers_client(client: object) -> Any:
@@ -32,8 +32,7 @@ def make_model(state: vf.State) -> Model:
     client, sampling_args = state["client"], state["sampling_args"]
     if isinstance(client, NoClient):
         raise TypeError("client is None, but this agent calls a model.")
-    if sampling_args.get("n") not in (None, 1):
-        raise ValueError("sampling_args['n'] must be 1. For several attempts, run several rollouts.")
+    require_one_choice(sampling_args)
     if type(client) is not OpenAIChatCompletionsClient:
         return VerifiersModel(state)
     # verifiers' own path would drop fields of the agent's messages, and raise on an empty completion.

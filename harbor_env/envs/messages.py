@@ -1,12 +1,12 @@
 """Between chat-completions JSON and verifiers' types."""
 
+import json
 from typing import Any, Self
 
 import verifiers as vf
-from verifiers.types import Response, ResponseMessage, ResponseTokens, Tool, ToolCall, Usage
+from verifiers.types import Response, ResponseMessage, ResponseTokens, Tool, ToolCall, Usage, UserMessage
 from verifiers.utils.message_utils import from_raw_message
 
-from harbor_env.errors import BadRequestError
 from harbor_env.gateway import Json
 from harbor_env.gateway.turns import token_ids
 
@@ -44,10 +44,15 @@ class Completion(dict[str, Any]):
 
 
 def to_messages(messages: list[Json]) -> vf.Messages:
+    return [_to_message(message) for message in messages]
+
+
+def _to_message(message: Json) -> vf.Message:
     try:
-        return [from_raw_message(_in_verifiers_terms(message)) for message in messages]
-    except (KeyError, TypeError, ValueError) as error:
-        raise BadRequestError(f"messages holds something that is no chat message: {str(error)[:500]}", 400) from None
+        return from_raw_message(_in_verifiers_terms(message))
+    except (AttributeError, KeyError, TypeError, ValueError):
+        # verifiers has no type for it. Refusing it would make env.rollout differ from the command line.
+        return UserMessage(content=json.dumps(message, ensure_ascii=False))
 
 
 def _in_verifiers_terms(message: Json) -> Json:
@@ -60,7 +65,7 @@ def to_tools(tools: list[Json] | None) -> list[Tool] | None:
     functions = [tool["function"] for tool in tools or () if "function" in tool]
     return [
         Tool(
-            name=function["name"],
+            name=function.get("name") or "",
             description=function.get("description") or "",
             parameters=function.get("parameters") or {},
             strict=function.get("strict"),

@@ -20,11 +20,14 @@ class RolloutError(vf.Error):
     """The rollout has no reward, through the agent's, the verifier's or the task's fault. A retry would not help."""
 
 
-async def add_turn(state: vf.State, turn: Turn, max_seq_len: int | None) -> vf.Response:
+async def add_turn(state: vf.State, turn: Turn, previous: Turn | None, max_seq_len: int | None) -> vf.Response:
+    messages, known = turn.request["messages"], previous.request["messages"] if previous else []
+    # Most prompts carry on from the last, whose messages need not be converted and held again.
+    shared = state["trajectory"][-1]["prompt"] if known and messages[: len(known)] == known else []
     response = to_response(turn.completion)
     tokens = await parse_response_tokens(response, max_seq_len) if response.message.tokens else None
     step = TrajectoryStep(
-        prompt=to_messages(turn.request["messages"]),
+        prompt=[*shared, *to_messages(messages[len(shared) :])],
         completion=await parse_response_message(response),
         response=response,
         tokens=tokens,

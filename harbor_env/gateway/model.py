@@ -1,13 +1,15 @@
 """The caller's model, seen as one chat-completions call."""
 
 import contextlib
-import json
 import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
+from pydantic_core import to_json
+
 from harbor_env.errors import ApiError, BadRequestError, ContextWindowExceededError
 from harbor_env.gateway.connections import with_own_connections
+from harbor_env.gateway.parsing import parse_json
 
 if TYPE_CHECKING:
     from openai import AsyncOpenAI
@@ -43,19 +45,20 @@ class OpenAIModel:
         self._client, self._hang_up = with_own_connections(client)
         self._sampling_args = dict(sampling_args or {})
         self._headers = {**(headers or {}), **(self._sampling_args.pop("extra_headers", None) or {})}
+        self._headers["Content-Type"] = "application/json"
 
     async def complete(self, request: Json) -> Json:
         import openai
 
-        body = apply_sampling_args(request, self._sampling_args) | {"model": self.name}
+        body = to_json(apply_sampling_args(request, self._sampling_args) | {"model": self.name}, inf_nan_mode="null")
         try:
             answer = await self._client.post(
-                "/chat/completions", body=body, cast_to=str, options={"headers": self._headers}
+                "/chat/completions", content=body, cast_to=str, options={"headers": self._headers}
             )
         except openai.OpenAIError as error:
             raise as_api_error(error, self._client.api_key) from None
         with contextlib.suppress(ValueError):
-            match json.loads(answer):
+            match parse_json(answer):
                 case {"choices": [{"message": dict()}]} as completion:
                     return dict(completion)
         shown = _without_key(answer, self._client.api_key)[:300]
@@ -63,6 +66,11 @@ class OpenAIModel:
 
     async def close(self) -> None:
         await self._hang_up()
+
+
+def require_one_choice(sampling_args: Mapping[str, Any]) -> None:
+    if apply_sampling_args({}, sampling_args).get("n", 1) != 1:
+        raise ValueError("The sampling argument n must be 1. For several attempts, run several rollouts.")
 
 
 def apply_sampling_args(request: Json, sampling_args: Mapping[str, Any]) -> Json:

@@ -12,6 +12,7 @@ from aiohttp import web
 from harbor_env.errors import ApiError, BadRequestError
 from harbor_env.gateway.dialects import ChatCompletions, Dialect, Memory, Messages, Responses
 from harbor_env.gateway.model import Json
+from harbor_env.gateway.parsing import parse_json
 from harbor_env.gateway.session import Session
 from harbor_env.sandboxes import Sandbox
 
@@ -132,8 +133,8 @@ class Handler:
             if self._bytes_in_flight > MAX_BYTES_IN_FLIGHT:
                 raise BadRequestError(f"More than {MAX_BYTES_IN_FLIGHT >> 20} MiB of requests are under way.", 429)
         try:
-            body = json.loads(content)
-        except (ValueError, RecursionError) as error:
+            body = parse_json(content)
+        except ValueError as error:
             raise BadRequestError(f"The request is not JSON: {error}", 400) from None
         if not isinstance(body, dict):
             raise BadRequestError("The request must be a JSON object.", 400)

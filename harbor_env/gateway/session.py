@@ -11,6 +11,7 @@ from harbor_env.gateway.model import Json, Model
 from harbor_env.gateway.turns import Turn, token_ids
 
 MAX_RECORDED_BYTES = 1 << 30
+_FULL_CONTEXT = "prompt_too_long"
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,21 @@ class Session:
         self.turns: list[Turn] = []
         self.limit: str | None = None  # named as in verifiers; once set, the next call ends the agent
         self.limit_reached = asyncio.Event()
-        self.failure: ApiError | None = None  # of the latest call; one that a retry overcame does not count
+        self.failure: ApiError | None = None  # the latest that no retry overcame
+        self.abandoned_after_sec: float | None = None  # the wait of a call that was cut off
+        self._failed_at, self._failed_with_tools = 0.0, False
         self._limits = limits or Limits()
         self._on_turn = on_turn
         self._calls_under_way = 0
         self._completion_tokens = 0
         self._recorded_bytes = 0
+
+    def begin_step(self) -> None:
+        """The agent starts afresh, with an empty context. The limits on turns and tokens span the steps."""
+        self.failure = self.abandoned_after_sec = None
+        if self.limit == _FULL_CONTEXT:
+            self.limit = None
+            self.limit_reached.clear()
 
     async def complete(self, request: Json, size: int = 0) -> Json:
         messages = request.get("messages")
@@ -51,20 +61,20 @@ class Session:
             token_ids(turn.completion)
             if self._on_turn:
                 await self._on_turn(turn)
-        except (CallLimitError, ContextWindowExceededError) as error:
-            self.failure = None
-            self.limit = self.limit or (error.limit if isinstance(error, CallLimitError) else "prompt_too_long")
-            self.limit_reached.set()
-            raise
         except ApiError as error:
-            self.failure = error
+            self._note_failure(error, request)
+            raise
+        except asyncio.CancelledError:
+            self.abandoned_after_sec = time.time() - started
             raise
         except Exception as error:
-            self.failure = ApiError(f"The model's answer could not be recorded: {error!r}")
-            raise self.failure from error
+            self._note_failure(failure := ApiError(f"The model's answer could not be recorded: {error!r}"), request)
+            raise failure from error
         finally:
             self._calls_under_way -= 1
-        self.failure = None
+        # Neither a call that was already under way nor one for a title is a retry.
+        if started >= self._failed_at and (request.get("tools") or not self._failed_with_tools):
+            self.failure = None
         self.turns.append(turn)
         self._recorded_bytes += size
         self._completion_tokens += turn.tokens("completion_tokens")
@@ -75,6 +85,19 @@ class Session:
         counted = next((turn for turn in reversed(self.turns) if turn.tokens("prompt_tokens")), None)
         rate = counted.tokens("prompt_tokens") / _prompt_size(counted.request) if counted else 1 / 4
         return max(round(_prompt_size(request) * rate), 1)
+
+    def _note_failure(self, error: ApiError, request: Json) -> None:
+        has_tools = bool(request.get("tools"))
+        is_first = not any(turn.request.get("tools") or not has_tools for turn in self.turns)
+        if is_first and isinstance(error, BadRequestError) and not isinstance(error, CallLimitError):
+            # The policy has had no say yet, so the server or the agent is set up wrongly.
+            error = ApiError(f"The model server refused the agent's first call: {error}", error.status)
+        if isinstance(error, CallLimitError | ContextWindowExceededError):
+            self.failure = None
+            self.limit = self.limit or (error.limit if isinstance(error, CallLimitError) else _FULL_CONTEXT)
+            self.limit_reached.set()
+        elif has_tools or not (self.failure and self._failed_with_tools):
+            self.failure, self._failed_at, self._failed_with_tools = error, time.time(), has_tools
 
     def _spent_limit(self) -> str | None:
         turns, tokens = self._limits.max_turns, self._limits.max_completion_tokens

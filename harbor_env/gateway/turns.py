@@ -62,18 +62,18 @@ def token_error(what: str) -> ApiError:
 
 def text_of(message: Json) -> str:
     content = message.get("content") or ""
-    return (
-        content
-        if isinstance(content, str)
-        else "\n".join(part.get("text", f"[{part.get('type')}]") for part in content)
-    )
+    return "\n".join(map(_text_of_part, content if isinstance(content, list) else [content]))
+
+
+def _text_of_part(part: object) -> str:
+    return str(part.get("text", f"[{part.get('type')}]") if isinstance(part, dict) else part)
 
 
 def side_calls(turns: Sequence[Turn]) -> list[bool]:
     """Which calls stand beside the work, as writing a title does.
 
-    Such a call has no tools, differs from the agent's usual ones in that or in the model it names, and its answer
-    never returns in a later prompt, as a summary for compaction does.
+    Such a call has no tools, and differs from the agent's usual ones in that or in the model it names. It carries on
+    no conversation, and its answer never returns in a later prompt, as a summary for compaction does.
     """
     uses_tools = any(turn.request.get("tools") for turn in turns)
     names = Counter(str(turn.request.get("model")) for turn in turns)
@@ -81,6 +81,7 @@ def side_calls(turns: Sequence[Turn]) -> list[bool]:
     return [
         not turn.request.get("tools")
         and (uses_tools or names[str(turn.request.get("model"))] < usual)
+        and all(message["role"] != "assistant" for message in turn.request["messages"])
         and not _returns(turn, turns[index + 1 :])
         for index, turn in enumerate(turns)
     ]

@@ -110,6 +110,8 @@ def _make_client(model: ModelConfig) -> "AsyncOpenAI":
     from openai import AsyncOpenAI
 
     base_url, key = model.base_url or os.environ.get("OPENAI_BASE_URL"), os.environ.get(model.api_key_env)
+    if not key and model.api_key_env != "OPENAI_API_KEY":
+        raise ValueError(f"{model.api_key_env}, which is to hold the key of {model.name}, is not set.")
     if not (key or base_url):
         raise ValueError(f"The model {model.name} needs {model.api_key_env} to be set, or a base URL.")
     return AsyncOpenAI(base_url=base_url, api_key=key or "EMPTY", timeout=3600)

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 from harbor_env.agents import Agent, make_agent
+from harbor_env.gateway.model import require_one_choice
 from harbor_env.jobs.config import JobConfig, ModelConfig
 from harbor_env.tasks import Task, load_tasks
 
@@ -33,6 +34,10 @@ def plan_trials(config: JobConfig) -> list[PlannedTrial]:
         raise ValueError(f"The {agent.name} agent calls no model, but one was given.")
     if not config.models and agent.uses_model and config.run_command is None:
         raise ValueError(f"The {agent.name} agent needs a model.")
+    if config.max_turns and not config.models:
+        raise ValueError("A limit on turns needs a model.")
+    for model in config.models:
+        require_one_choice(model.sampling_args)
     if len({model.name for model in config.models}) < len(config.models):
         raise ValueError("Two models have the same name, so their results could not be told apart.")
     tasks = load_tasks(config.path, config.task_names)

@@ -3,11 +3,14 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
+from dataclasses import replace
 
 from harbor_env.agents import Agent, Workspace
-from harbor_env.errors import AgentTimeoutError
+from harbor_env.errors import AgentTimeoutError, ApiError
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Sandbox
+from harbor_env.trial.ledger import Ledger
+from harbor_env.trial.result import StepResult
 
 
 @contextlib.asynccontextmanager
@@ -38,3 +41,19 @@ async def run_agent(agent: Agent, workspace: Workspace, seconds: float | None) -
         raise AgentTimeoutError(f"The agent was stopped after its {seconds:g} s.")
     if not (session and session.limit):
         work.result()
+
+
+def note_the_models_part(session: Session, record: StepResult, ledger: Ledger) -> None:
+    """Tell an agent that failed from one that its model let down."""
+    result, failure, waited = ledger.result, session.failure, session.abandoned_after_sec
+    result.limit = session.limit
+    if failure and failure.owner == "agent":  # The policy's own doing, so the tests decide.
+        result.warnings.append(f"The model server refused a call: {failure}")
+    elif failure:  # It came first, and is why the agent gave up.
+        record.faults.insert(0, ledger.fault(failure))
+    elif record.faults and waited is not None:
+        message = f"The agent ended while a call to the model had been waiting for {waited:.0f} s."
+        if session.turns:
+            result.warnings.append(message)
+        else:  # It goes last and is not retried, so that the metrics stay Harbor's.
+            record.faults.append(replace(ledger.fault(ApiError(f"{message} None was answered.")), retryable=False))

@@ -57,7 +57,10 @@ async def collect(sandbox: Sandbox, step: Step, staging: Path, download: Downloa
                 except OSError as error:
                     download.left_out.append(f"{source}: {error}")
         else:
-            entry = await sandbox.files.status(source)
+            try:
+                entry = await sandbox.files.status(source)
+            except OSError:  # such as a loop of links, which the copy reports
+                entry = None
             followed = f"{source}/." if entry and entry.is_link else source  # to a folder, as Harbor does
             await download.copy(sandbox.files, followed, copy, skip)
         collected.append(Collected(artifact, source, copy if copy.exists() else None))

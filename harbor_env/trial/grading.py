@@ -14,6 +14,7 @@ from harbor_env.trial.environment import Environment
 from harbor_env.trial.guard import Guard
 from harbor_env.trial.layout import brings_its_tests, phase_network, verifier_environment
 from harbor_env.trial.logs import Logs
+from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.places import ARTIFACTS, VERIFIER_LOGS
 from harbor_env.trial.result import StepResult, TrialResult
 from harbor_env.trial.settings import TrialSettings
@@ -72,10 +73,8 @@ class Grader:
         verifier, guard = Verifier(sandbox, step, self._settings), self._guard
         try:
             watch = await guard.restore(step) if guard else None
-            try:
+            with blaming_obstacles_on("agent"):
                 await verifier.upload()
-            except (FileExistsError, NotADirectoryError, IsADirectoryError) as error:
-                raise TamperingError(f"The agent left something in the way of the tests: {error}") from error
             if watch:
                 await watch.before_tests()
             with phase_network(sandbox, step.verifier, self._task.config.environment):
@@ -92,7 +91,8 @@ class Grader:
         try:
             self._result.note_unenforced(sandbox.machine.unenforced)
             await environment.prepare(sandbox)
-            await artifacts.deliver(sandbox, collected)
+            with blaming_obstacles_on("agent"):
+                await artifacts.deliver(sandbox, collected)
             verifier = Verifier(sandbox, step, self._settings)
             if not brings_its_tests(environment, step):
                 await verifier.upload()

@@ -70,7 +70,8 @@ class Ledger:
         if not (self._settings.verify or result.fault):
             return
         if result.faults and not (result.rewards and result.outcome.counts_under(self._settings.rules)):
-            result.why_no_reward = result.faults[-1]
+            cheats = (fault for fault in result.faults if fault.type == "TamperingError")
+            result.why_no_reward = next(cheats, result.faults[-1])
             return
         try:
             result.reward = training_reward(result.rewards, self._settings.reward_key)

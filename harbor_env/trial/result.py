@@ -100,6 +100,7 @@ class TrialResult:
     reward: float = 0.0
     why_no_reward: Fault | None = None
     fault: Fault | None = None  # what broke the trial off
+    limit: str | None = None  # on the agent's calls, if one ended it
     steps: list[StepResult] = field(default_factory=list)
     tampering: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -153,9 +154,11 @@ class TrialResult:
 
     @property
     def error_for_trainer(self) -> Fault | None:
-        """Trainers drop a rollout that has an error, so an agent that failed and was graded has none."""
+        """Trainers drop a rollout that has an error, which would spare a failing or cheating policy its 0."""
         fault = self.error
-        return fault if fault and (self.why_no_reward or fault.owner == "infrastructure") else None
+        if fault is None or fault.owner == "agent":
+            return None
+        return fault if self.why_no_reward or fault.owner == "infrastructure" else None
 
     @property
     def exception(self) -> Fault | None:
@@ -189,6 +192,7 @@ class TrialResult:
                 for step in self.steps
                 if step.name is not None
             ],
+            "limit": self.limit,
             "retried": self.retried,
             "tampering": self.tampering,
             "timings": self.seconds(),

@@ -15,13 +15,14 @@ from harbor_env.scoring.metrics import meets_minimum
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial import briefing
-from harbor_env.trial.acting import model_access, run_agent
+from harbor_env.trial.acting import model_access, note_the_models_part, run_agent
 from harbor_env.trial.grading import Grader, stop_sandbox
 from harbor_env.trial.health import wait_until_healthy
 from harbor_env.trial.install import with_agent_installed
 from harbor_env.trial.layout import agent_environment, phase_network
 from harbor_env.trial.ledger import Ledger
 from harbor_env.trial.logs import Logs
+from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.places import AGENT_LOGS
 from harbor_env.trial.result import StepResult, TrialResult
 from harbor_env.trial.settings import TrialSettings
@@ -93,10 +94,14 @@ class Trial:
             if self._ungraded:
                 if not await self._grade_step():
                     return
-                await briefing.clear_previous_step(self.sandbox, by_oracle=self._agent.name == "oracle")
-                await briefing.show_task(self.sandbox, self.task, step)
+                with blaming_obstacles_on("agent"):
+                    await briefing.clear_previous_step(self.sandbox, by_oracle=self._agent.name == "oracle")
+                    await briefing.show_task(self.sandbox, self.task, step)
             self.result.steps.append(record := StepResult(step.name))
-            with self.ledger.phase("agent_setup", record):
+            with (
+                self.ledger.phase("agent_setup", record),
+                blaming_obstacles_on("agent" if self.result.steps[1:] else "task"),
+            ):
                 await briefing.set_up_step(self.sandbox, step)
             if record.faults:
                 return
@@ -120,9 +125,13 @@ class Trial:
     async def _let_agent_work(self, step: Step, record: StepResult, env_hook: EnvHook | None) -> None:
         sandbox, settings, session = self.sandbox, self._settings, self._session
         workdir, earlier_turns = sandbox.workdir, len(session.turns) if session else 0
+        if session:
+            session.begin_step()
         if settings.agent_workdir:
             await sandbox.files.make_folder(workdir := sandbox.absolute(settings.agent_workdir))
         async with model_access(session if self._agent.calls_from_sandbox else None, sandbox) as model_env:
+            if taken := sorted(model_env.keys() & settings.agent_env.keys()):
+                self.result.warnings.append(f"The gateway's values replace those given for {', '.join(taken)}.")
             env = briefing.agent_variables(self.task, workdir, settings) | model_env
             env = await env_hook(env) if env_hook else env
             if self._agent.name == "oracle":
@@ -143,17 +152,20 @@ class Trial:
                         self._agent, workspace, settings.scaled(settings.agent_timeout_sec or step.agent.timeout_sec)
                     )
                 record.note_agent_output(await workspace.stop())
-        if session and session.failure:  # It came first, and is why the agent gave up.
-            record.faults.insert(0, self.ledger.fault(session.failure))
-            session.failure = None
+        if session:
+            note_the_models_part(session, record, self.ledger)
         if await sandbox.out_of_memory_kills():
             self.result.note_out_of_memory(record)
         await self._logs.save_folder(sandbox, AGENT_LOGS, record)
         self._logs.save_text(record, "agent/stdout.txt", record.agent_stdout)
         self._logs.save_text(record, "agent/stderr.txt", record.agent_stderr)
         if self._logs.trial_dir and session and (turns := session.turns[earlier_turns:]):
-            trajectory = to_atif(turns, self._agent.name, self._agent.version, session.model.name)
-            self._logs.save_text(record, "agent/trajectory.json", json.dumps(trajectory))
+            try:
+                trajectory = to_atif(turns, self._agent.name, self._agent.version, session.model.name)
+            except (AttributeError, KeyError, TypeError) as error:  # Odd messages must not cost the reward.
+                self.result.warnings.append(f"The agent's messages could not be saved as trajectory.json: {error!r}")
+            else:
+                self._logs.save_text(record, "agent/trajectory.json", json.dumps(trajectory))
 
     async def _grade_step(self) -> bool:
         """False if no step may follow."""

@@ -1,5 +1,6 @@
 """`harbor-env run` on the starter tasks, with defaults that need no Docker, registry, GPU or API key."""
 
+import os
 import shlex
 import sys
 from pathlib import Path
@@ -21,7 +22,8 @@ def demo(arguments: list[str]) -> None:
         ]
         if not given("-m", "--model"):
             print("The model is a demonstration script that replays solutions. Its scores measure nothing.")
-            defaults += ["--model", NAME, "--base-url", DemoModel().url, "--api-key-env", "NO_KEY_NEEDED"]
+            os.environ["DEMO_API_KEY"] = "unused"
+            defaults += ["--model", NAME, "--base-url", DemoModel().url, "--api-key-env", "DEMO_API_KEY"]
     if not given("--sandbox") and sys.platform == "linux":
         defaults.append("--stand-in-image")
     main(["run", str(TASKS), *defaults, *arguments], prog_name="harbor-env")
