@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.workload import load_image
 
-SECTIONS = ["throughput", "realistic", "waiting", "endurance", "faults", "loading", "gateway", "learning"]
+SECTIONS = ["throughput", "realistic", "waiting", "endurance", "faults", "loading", "gateway", "learning", "jobs"]
 RESULTS = Path(__file__).with_name("results.json")
 
 

@@ -60,6 +60,14 @@ def target_rows(results, best):
         yield f"The gateway adds, at 25 KB, {name}", listed(gateway[kind]["added_ms"], " ms"), "under 3 ms"
     yield "The same, by turn", listed(gateway["tokens"]["added_ms_by_turn"], " ms"), "at most linear"
     yield "Calls of 1 s, in parallel", listed(gateway["tokens"]["seconds_in_parallel"], " s"), "the same"
+    for count, job in results["jobs"]["runs"].items():
+        yield (
+            f"A job of {int(count):,} trials",
+            f"{job['ms_a_trial']} ms a trial; {job['megabytes']} MB at most",
+            "flat",
+        )
+    report = results["jobs"]["report"]
+    yield "A report on 10,000 trials", f"{report['seconds']} s; a page of {report['megabytes']} MB", "under 10 s"
     for seed, run in results["learning"].items():
         yield f"GRPO, seed {seed}", f"mean reward {run['first']} to {run['last']}, in {run['seconds']} s", "above 0.9"
 

@@ -21,6 +21,14 @@ class UnsupportedFeatureError(TaskError):
     pass
 
 
+class TaskNotFoundError(TaskError):
+    pass
+
+
+class ResourcesUnavailableError(UnsupportedFeatureError):
+    pass
+
+
 class SandboxBuildFailedError(TrialError):
     owner = "task"
 
@@ -106,6 +114,10 @@ class VerifierError(TrialError):
 
 class VerifierTimeoutError(VerifierError):
     reason_code = "harbor_verifier_timeout_error"
+
+
+class VerifierFailedError(VerifierError):
+    """test.sh exited with a status other than 0, under rules that mind."""
 
 
 class VerifierOutOfMemoryError(VerifierError):

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from support.agents import curl
 from support.needs import BASE_IMAGE
 

@@ -5,7 +5,7 @@ from harbor_env.agents.bash import Bash
 from harbor_env.agents.basic import CommandAgent, Nop, Oracle
 from harbor_env.agents.presets import ClaudeCode, Codex, MiniSweAgent, OpenCode
 
-__all__ = ["Agent", "Install", "Workspace", "make_agent"]
+__all__ = ["Agent", "CommandAgent", "Install", "Workspace", "make_agent"]
 
 _AGENTS = {agent.name: agent for agent in (Bash(), MiniSweAgent(), Codex(), ClaudeCode(), OpenCode(), Oracle(), Nop())}
 

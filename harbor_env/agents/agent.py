@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from harbor_env.errors import NonZeroAgentExitCodeError
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Command, ExecResult, Sandbox
+from harbor_env.scoring import Rules
 from harbor_env.tasks import Step
 from harbor_env.tasks.config import McpServer
 
@@ -16,10 +17,11 @@ INSTALL_DIR = "/opt/harbor-agent"
 
 @dataclass(frozen=True)
 class Install:
-    """Runs as root, once for each image, with the network."""
+    """Runs once for each image, with the network."""
 
     script: str
     npm_package: str | None = None  # fetched by the runner into INSTALL_DIR; {cpu} stands for x64 or arm64
+    as_root: bool = True  # or else as the image's user, in its working directory
 
 
 @dataclass
@@ -31,7 +33,7 @@ class Workspace:
     session: Session | None
     env: Mapping[str, str]
     workdir: str
-    harborignore: bool = False
+    rules: Rules
     mcp_servers: Sequence[McpServer] = ()
     skills_dir: str | None = None
     latest: Command | None = field(default=None, init=False)

@@ -12,7 +12,7 @@ class CommandAgent(Agent):
 
 
 class Oracle(Agent):
-    """Runs solution/solve.sh as Harbor does: from /solution, whatever its exit status."""
+    """Runs solution/solve.sh as the rules' peer does. Harbor runs it from /solution, whatever its exit status."""
 
     name = "oracle"
     uses_model = False
@@ -21,7 +21,10 @@ class Oracle(Agent):
     async def run(self, workspace: Workspace) -> None:
         files, solution = workspace.sandbox.files, workspace.step.solution
         assert solution, "checked before the sandbox starts"
-        await files.upload(solution, "/solution", harborignore=workspace.harborignore)
+        if workspace.rules.strict_scripts:
+            await files.upload(solution, "/oracle")
+            return await workspace.run_to_success("bash /oracle/solve.sh")
+        await files.upload(solution, "/solution", harborignore=workspace.rules.reads_harborignore)
         await files.make_executable("/solution/solve.sh")
         env = {"DEBIAN_FRONTEND": "noninteractive"}
         # The subshell lets bash take over a script that has no #! line.

@@ -4,7 +4,8 @@ import click
 
 from harbor_env.cli.check import check
 from harbor_env.cli.machine import clean, doctor, load
-from harbor_env.cli.run import run
+from harbor_env.cli.report import report
+from harbor_env.cli.run import resume, run
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -13,5 +14,5 @@ def main() -> None:
     """Run Harbor tasks, with the same rewards in training as in evaluation."""
 
 
-for command in (run, check, doctor, load, clean):
+for command in (run, resume, report, check, doctor, load, clean):
     main.add_command(command)

@@ -34,7 +34,7 @@ def check(path: Path, live: bool, repeats: int, as_json: bool, **flags: Any) -> 
     logging.getLogger("harbor_env").setLevel(logging.ERROR)  # The cheats are meant to fail.
     with plain_errors(status=2):
         options = BackendOptions(flags["network"], flags["extra_hosts"], flags["stand_in_image"])
-        names, at_once, settings = flags["task_names"] or None, flags["n_concurrent"], take_settings(flags)
+        names, at_once, settings = flags["tasks"] or None, flags["n_concurrent"], take_settings(flags)
         report = asyncio.run(check_tasks(path, names, settings, flags["sandbox"], options, repeats * live, at_once))
     unfit = [name for name, problems in report.items() if any(each.severity == "error" for each in problems)]
     if as_json:

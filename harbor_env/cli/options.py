@@ -17,7 +17,7 @@ _POSITIVE, _NONE_OR_MORE = click.FloatRange(0, min_open=True), click.IntRange(0)
 _OVERRIDE = "In place of each task's own."
 
 _TRIAL_OPTIONS = [
-    click.option("-i", "--include-task-name", "task_names", metavar="NAME", multiple=True, help="Only these tasks."),
+    click.option("-i", "--include-task-name", "tasks", metavar="NAME", multiple=True, help="Only these tasks."),
     click.option("-n", "--n-concurrent", type=COUNT, metavar="N", default=4, help="Trials at once.  [default: 4]"),
     click.option("--sandbox", metavar="NAME", default="auto", show_default=True, help="auto, docker or local."),
     click.option("--stand-in-image", is_flag=True, help="Use the host's system folders in place of each task's image."),
@@ -25,7 +25,7 @@ _TRIAL_OPTIONS = [
     click.option(
         "--add-host", "extra_hosts", metavar="HOST:IP", multiple=True, callback=pairs(":"), help="A hosts entry."
     ),
-    click.option("--rules", metavar="NAME", default="harbor-0.13", show_default=True, help="Or harbor-0.26."),
+    click.option("--rules", metavar="NAME", default="harbor-0.13", show_default=True, help="Or harbor-0.26, rollout."),
     click.option("--guard/--no-guard", default=True, help="Undo and flag tampering.  [default: on]"),
     click.option("--reward-key", metavar="KEY", help="The key to report as the training reward."),
     click.option("--force-build/--no-force-build", default=False, help="Build the Dockerfile despite docker_image."),

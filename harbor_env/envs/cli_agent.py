@@ -17,7 +17,8 @@ from harbor_env.envs.rubric import TrialRubric
 from harbor_env.errors import UnusableRewardError
 from harbor_env.gateway import Limits, Session, Turn
 from harbor_env.sandboxes import Backend, BackendOptions
-from harbor_env.sandboxes.choice import make_backend, require_sandbox_name
+from harbor_env.sandboxes.backend import Cluster
+from harbor_env.sandboxes.choice import make_provider, require_sandbox_name
 from harbor_env.tasks import Task
 from harbor_env.trial import Trial, TrialResult, TrialSettings
 from harbor_env.trial.retries import with_retries
@@ -40,6 +41,7 @@ class CliAgentEnv(PortableEnv):
         stand_in_image: bool = False,
         network: str | None = None,
         extra_hosts: Mapping[str, str] | None = None,
+        ray_address: str | None = None,
         timeout_seconds: float | None = None,
         timeout_multiplier: float = 1.0,
         cpu_cores: float | None = None,
@@ -74,7 +76,8 @@ class CliAgentEnv(PortableEnv):
         self.logs_dir = logs_dir
         self._sandbox_name = require_sandbox_name(sandbox)
         self._backend_options = BackendOptions(network, dict(extra_hosts or {}), stand_in_image)
-        self._backend: Backend | None = None
+        self._ray_address = ray_address
+        self._backend: Backend | Cluster | None = None
         # Both are made again for each rollout, as verifiers' set_kwargs may change the attributes. This checks them.
         self._agent()
         self._settings()
@@ -193,9 +196,9 @@ class CliAgentEnv(PortableEnv):
             **({"verify": False} | more),
         )
 
-    def _get_backend(self) -> Backend:
+    def _get_backend(self) -> Backend | Cluster:
         # Not in the constructor: a process that only reads the dataset needs no engine.
-        self._backend = self._backend or make_backend(self._sandbox_name, self._backend_options)
+        self._backend = self._backend or make_provider(self._sandbox_name, self._backend_options, self._ray_address)
         return self._backend
 
     def __getstate__(self) -> dict[str, Any]:

@@ -3,16 +3,14 @@
 import asyncio
 import atexit
 import inspect
-from collections.abc import Coroutine, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import verifiers as vf
 from verifiers.decorators import discover_decorated
 
 from harbor_env.envs.clients import as_verifiers_client
-
-T = TypeVar("T")
+from harbor_env.sandboxes.lifetime import run_blocking
 
 
 class PortableEnv(vf.Environment):
@@ -69,20 +67,3 @@ class PortableEnv(vf.Environment):
 def _with_our_columns(columns: Sequence[str] | None) -> list[str]:
     # verifiers copies metrics over an output's fields, and columns after them: so a metric named "reward" loses.
     return list(dict.fromkeys([*(columns or ()), "harbor", "reward"]))
-
-
-def run_blocking(work: Coroutine[Any, Any, T]) -> T:
-    """Run on a loop in another thread, since a notebook's own is busy. An interrupt still cleans up."""
-    started: Future[asyncio.Task[Any] | None] = Future()
-
-    async def main() -> T:
-        started.set_result(asyncio.current_task())
-        return await work
-
-    with ThreadPoolExecutor(1, "harbor-env") as thread:
-        outcome = thread.submit(asyncio.run, main())
-        try:
-            return outcome.result()
-        finally:
-            if not outcome.done() and (task := started.result()):
-                task.get_loop().call_soon_threadsafe(task.cancel)

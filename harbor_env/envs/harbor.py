@@ -10,10 +10,13 @@ from datasets import Dataset
 
 from harbor_env.envs.cli_agent import CliAgentEnv
 from harbor_env.envs.prompts import instruction_of
+from harbor_env.sandboxes.lifetime import cache_dir
 from harbor_env.scoring import summarize_trials
 from harbor_env.scoring.rules import DEFAULT_RULES
 from harbor_env.tasks import Task, load_task, load_tasks
 from harbor_env.tasks.dataset import to_dataset
+from harbor_env.tasks.folder import load_or_fail
+from harbor_env.tasks.registry import registry_sources, split_version
 from harbor_env.trial import TrialSettings
 from harbor_env.trial.layout import agent_environment
 from harbor_env.trial.result import outcome_of
@@ -30,6 +33,8 @@ class HarborEnv(CliAgentEnv):
         agent_workdir: str | None = None,
         docker_image: str = "python:3.11-slim",
         *,
+        registry: str | Path | None = None,
+        dataset_name: str | None = None,
         rules: str = DEFAULT_RULES,
         guard: bool = True,
         reward_key: str | None = None,
@@ -37,11 +42,15 @@ class HarborEnv(CliAgentEnv):
         allow_host_access: bool = False,
         **kwargs: Any,
     ) -> None:
-        if dataset_path is None:
-            raise TypeError("HarborEnv needs dataset_path: a task's folder, or a folder of tasks.")
+        if (dataset_path is None) == (registry is None) or (registry is None) != (dataset_name is None):
+            raise TypeError(
+                "HarborEnv needs dataset_path: a task's folder, or a folder of tasks. Or registry and dataset_name."
+            )
         if taken := sorted(kwargs.keys() & {"dataset", "rubric"}):
             raise TypeError(f"HarborEnv does not take {taken[0]}. Override load_harbor_dataset or compute_reward.")
-        self.dataset_path = Path(dataset_path)
+        self.dataset_path = None if dataset_path is None else Path(dataset_path)
+        self.registry = registry
+        self.dataset_name = dataset_name
         self.task_names = tasks
         self.rules = rules
         self.guard = guard
@@ -55,7 +64,12 @@ class HarborEnv(CliAgentEnv):
 
     def load_harbor_dataset(self) -> Dataset:
         """One row a task. A rollout needs `prompt`, `example_id` and `info["task_dir"]`."""
-        tasks = load_tasks(self.dataset_path, self.task_names)
+        if self.dataset_path:
+            tasks = load_tasks(self.dataset_path, self.task_names)
+        else:
+            assert self.registry and self.dataset_name
+            sources = registry_sources(self.registry, *split_version(self.dataset_name), self.task_names, cache_dir())
+            tasks = load_or_fail([(source.name, source.load) for source in sources], self.dataset_name)
         self._tasks_by_dir = {str(task.directory): task for task in tasks}
         return to_dataset(tasks)
 

@@ -21,7 +21,8 @@ from harbor_env.agents import make_agent
 from harbor_env.errors import BadRequestError, CallLimitError
 from harbor_env.gateway import Json, OpenAIModel, Session
 from harbor_env.sandboxes import Backend, BackendOptions
-from harbor_env.sandboxes.choice import make_backend, require_sandbox_name
+from harbor_env.sandboxes.backend import Cluster
+from harbor_env.sandboxes.choice import make_provider, require_sandbox_name
 from harbor_env.scoring.summary import finite_metrics
 from harbor_env.tasks import load_task, load_tasks
 from harbor_env.trial import Trial, TrialResult, TrialSettings
@@ -69,6 +70,7 @@ class HarborHarnessConfig(vf.HarnessConfig):
     stand_in_image: bool = False
     network: str | None = None
     extra_hosts: dict[str, str] = Field(default_factory=dict)
+    ray_address: str | None = None
     trial: TrialSettings = TrialSettings()
 
 
@@ -84,7 +86,7 @@ class HarborHarness(vf.Harness[HarborHarnessConfig]):
             )
         require_sandbox_name(config.sandbox)
         self._agent = make_agent(config.agent, config.run_command, config.install)
-        self._backend: Backend | None = None
+        self._backend: Backend | Cluster | None = None
 
     async def launch(
         self, ctx: Any, trace: Any, runtime: Any, endpoint: str, secret: str, mcp_urls: Any, data: HarborData
@@ -110,7 +112,7 @@ class HarborHarness(vf.Harness[HarborHarnessConfig]):
         try:
             task = load_task(data.task_dir).with_instruction(self.resolve_text_prompt(data)[1] or "")
             options = BackendOptions(config.network, config.extra_hosts, config.stand_in_image)
-            self._backend = self._backend or make_backend(config.sandbox, options)
+            self._backend = self._backend or make_provider(config.sandbox, options, config.ray_address)
         except Exception as error:
             return TrialResult.never_started(data.name, settings.rules.name, config.sandbox, error)
         return await Trial(task, self._agent, self._backend, settings, session).run()

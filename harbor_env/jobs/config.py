@@ -1,12 +1,21 @@
-"""What a job is to do. It holds no secret, so it can be stored."""
+"""What a job is to do."""
 
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from harbor_env.gateway.model import require_one_choice
+from harbor_env.scoring import Metric
+from harbor_env.tasks.config import Variables, folder_name
+from harbor_env.tasks.git import without_credentials
 from harbor_env.trial import TrialSettings
+
+FolderName = Annotated[str, AfterValidator(folder_name)]
+Count = Annotated[int, Field(gt=0)]
+Price = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+AbsolutePath = Annotated[Path, AfterValidator(lambda path: path.expanduser().resolve())]
 
 
 class Strict(BaseModel):
@@ -14,37 +23,77 @@ class Strict(BaseModel):
 
 
 class ModelConfig(Strict):
-    name: str
+    name: str = Field(min_length=1)
+    label: str | None = None  # for two checkpoints that are served under one name
     base_url: str | None = None
     api_key_env: str = "OPENAI_API_KEY"
     sampling_args: dict[str, Any] = Field(default_factory=dict)
+    prices: tuple[Price, Price] | None = None  # dollars for a million tokens, in and out
+
+    @field_validator("base_url")
+    @classmethod
+    def _holds_no_secret(cls, url: str | None) -> str | None:
+        if url and url != without_credentials(url):
+            raise ValueError("it holds a password, which would be stored. Name a variable in api_key_env")
+        return url
+
+    @field_validator("sampling_args")
+    @classmethod
+    def _asks_for_one_choice(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        require_one_choice(arguments)
+        return arguments
+
+    @property
+    def shown_as(self) -> str:
+        return self.label or self.name
+
+    def cost(self, input_tokens: int | None, output_tokens: int | None) -> float | None:
+        return self.prices and ((input_tokens or 0) * self.prices[0] + (output_tokens or 0) * self.prices[1]) / 1e6
+
+
+class AgentConfig(Strict):
+    name: FolderName
+    command: str | None = None  # without one, the name is that of a built-in agent
+    install: str | None = None
+    env: Variables = Field(default_factory=dict)
+
+
+class DatasetConfig(Strict):
+    path: AbsolutePath | None = None
+    registry: str | None = None
+    name: str | None = None
+    version: str | None = None
+    tasks: tuple[str, ...] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.path is None) == (self.registry is None) or (self.registry is None) != (self.name is None):
+            raise ValueError("give either a path, or a registry and the name of a dataset in it")
+        if self.path and self.version:
+            raise ValueError("a version goes with a registry")
+        return self
 
 
 class JobConfig(Strict):
-    name: str = Field(default_factory=lambda: datetime.now().strftime("%Y-%m-%d__%H-%M-%S"))
-    jobs_dir: Path = Path("jobs")
-    path: Path
-    task_names: tuple[str, ...] | None = None
-    agent: str | None = None
-    run_command: str | None = None
-    install: str | None = None
+    name: FolderName = Field(default_factory=lambda: datetime.now().strftime("%Y-%m-%d__%H-%M-%S"))
+    jobs_dir: AbsolutePath = Field(Path("jobs"), validate_default=True)
+    layout: Literal["harbor", "rollout"] = "harbor"
+    agents: tuple[AgentConfig, ...]
+    datasets: tuple[DatasetConfig, ...]
     models: tuple[ModelConfig, ...] = ()
-    max_turns: int | None = Field(None, gt=0)
-    n_attempts: int = Field(1, gt=0)
-    n_concurrent: int = Field(4, gt=0)
+    metrics: tuple[Metric, ...] = ("mean",)
+    max_turns: Count | None = None
+    n_attempts: Count = 1
+    n_concurrent: Count = 4
     sandbox: str = "auto"
     stand_in_image: bool = False
     network: str | None = None
     extra_hosts: dict[str, str] = Field(default_factory=dict)
+    rebuild: bool = False
+    ray_address: str | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "warning"
     settings: TrialSettings = Field(default_factory=TrialSettings)
-
-    @field_validator("name")
-    @classmethod
-    def _is_one_folder(cls, name: str) -> str:
-        if name in ("", ".", "..") or "/" in name:
-            raise ValueError(f"{name!r} is not a plain folder name")
-        return name
 
     @property
     def directory(self) -> Path:
-        return self.jobs_dir.absolute() / self.name
+        return self.jobs_dir / self.name

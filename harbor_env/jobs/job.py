@@ -1,117 +1,142 @@
-"""Running a job's trials a few at a time."""
+"""A job: starting or resuming it, and running its trials a few at a time."""
 
 import asyncio
-import contextlib
 import os
-import shutil
+import time
 import uuid
 from collections.abc import Callable, Iterator
+from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, Self
 
-from harbor_env.errors import TaskError
-from harbor_env.gateway import Json, Limits, OpenAIModel, Session
-from harbor_env.jobs.config import JobConfig, ModelConfig
-from harbor_env.jobs.documents import FinishedTrial, job_document, trial_document
-from harbor_env.jobs.plan import PlannedTrial, plan_trials
-from harbor_env.jobs.store import as_stored, write_json
-from harbor_env.sandboxes import BackendOptions
-from harbor_env.sandboxes.backend import STAND_IN
-from harbor_env.sandboxes.build_context import context_digest
-from harbor_env.sandboxes.choice import make_backend
-from harbor_env.trial import Trial, TrialResult
+from harbor_env.gateway import Json
+from harbor_env.jobs.config import JobConfig, Strict
+from harbor_env.jobs.job_file import read_job_file
+from harbor_env.jobs.layouts import LAYOUTS, Progress
+from harbor_env.jobs.manifest import PinnedTask, pin_tasks, require_unchanged
+from harbor_env.jobs.plan import PlannedTrial, list_contestants, plan_trials
+from harbor_env.jobs.records import FORMAT_VERSION, Record, record_of, require_known_format
+from harbor_env.jobs.runner import Runner
+from harbor_env.jobs.secrets import hide_secrets
+from harbor_env.jobs.stats import job_stats
+from harbor_env.jobs.store import as_stored, lock_folder, read_json, write_json
 from harbor_env.trial.result import now
-from harbor_env.trial.retries import with_retries
 
-if TYPE_CHECKING:
-    from openai import AsyncOpenAI
+_SAVE_EVERY_SEC, _SAVING_SHARE = 5, 0.01
+
+
+class Charter(Strict):
+    """All that resuming needs. It is config.json's `harbor_env`."""
+
+    format_version: int = FORMAT_VERSION
+    id: str
+    started_at: datetime
+    job: JobConfig
+    tasks: list[PinnedTask]
 
 
 class Job:
-    def __init__(self, config: JobConfig) -> None:
+    def __init__(self, charter: Charter) -> None:
+        self.config = charter.job
+        self._charter = charter
+        self._layout = LAYOUTS[self.config.layout](self.config)
+        self.planned = plan_trials(self.config, list_contestants(self.config), charter.tasks)
+        self.runner = Runner(self.config, self._layout)
+        self.records: list[Record] = []
+        self._lock = -1
+        self._next_save = 0.0
+
+    @classmethod
+    def create(cls, config: JobConfig, job_file: Json | None = None) -> Self:
         """Checks everything that can be checked before the job's folder is made."""
-        self.config = config
-        self.planned = plan_trials(config)
-        self.finished: list[FinishedTrial] = []
-        self.backend = make_backend(
-            config.sandbox, BackendOptions(config.network, config.extra_hosts, config.stand_in_image)
-        )
-        self._clients = {model.name: _make_client(model) for model in config.models}
-        self._id, self._started_at = uuid.uuid4(), now()
+        list_contestants(config)  # before any fetching
+        job = cls(charter := Charter(id=str(uuid.uuid4()), started_at=now(), job=config, tasks=pin_tasks(config)))
         try:
             config.directory.mkdir(parents=True)
         except FileExistsError:
-            raise FileExistsError(f"{config.directory} exists already. Choose another job name.") from None
+            raise FileExistsError(f"{config.directory} exists already. Resume it, or choose another name.") from None
+        job._lock = lock_folder(config.directory)
+        document = job._layout.config_document(job_file) | {"harbor_env": charter.model_dump(mode="json")}
+        write_json(config.directory / "config.json", hide_secrets(document))
+        return job
 
-    async def run(self, on_trial: Callable[[FinishedTrial], None]) -> Json:
-        queue = iter(self.planned)
-        self.save(over=False)
+    @classmethod
+    def from_file(cls, path: Path, **overrides: Any) -> Self:
+        file = read_job_file(path)
+        return cls.create(file.as_config(**overrides), file.model_dump(mode="json", exclude_unset=True))
+
+    @classmethod
+    def resume(cls, folder: Path, **overrides: Any) -> Self:
+        folder = folder.expanduser().resolve()
+        stored = read_json(folder / "config.json") if (folder / "config.json").is_file() else {}
+        if "harbor_env" not in stored:
+            raise ValueError(f"{folder} is not a job that harbor-env began: no config.json there says how to go on.")
+        section = require_known_format(stored["harbor_env"])
+        section["job"] |= {"jobs_dir": folder.parent, "name": folder.name, "rebuild": False} | overrides
+        charter, lock = Charter.model_validate(section), lock_folder(folder)
         try:
+            require_unchanged(charter.tasks)
+            job = cls(charter)
+            job.records = [record for planned in job.planned if (record := job._settled_record(planned))]
+        except BaseException:
+            os.close(lock)
+            raise
+        job._lock = lock
+        return job
+
+    async def run(self, on_trial: Callable[[Record], None] = lambda record: None) -> Json:
+        """Returns the totals, in the shape of Harbor's result.json. A job runs once."""
+        queue = iter(missing := self._missing())
+        try:
+            self._save(over=False)
             async with asyncio.TaskGroup() as workers:
-                for _ in range(min(self.config.n_concurrent, len(self.planned))):
+                for _ in range(min(self.config.n_concurrent, len(missing))):
                     workers.create_task(self._work(queue, on_trial))
+        except ExceptionGroup as errors:  # The workers all meet the same one, such as a full disk.
+            raise errors.exceptions[0] from None
         finally:
-            document = self.save(over=True)
-        return document
+            try:
+                stats = self._save(over=True)
+            finally:
+                os.close(self._lock)
+        return {"n_total_trials": len(self.planned), "stats": as_stored(stats)}
 
-    def save(self, *, over: bool) -> Json:
-        rules = self.config.settings.rules
-        document = job_document(self._id, self._started_at, len(self.planned), self.finished, rules, over=over)
-        write_json(self.config.directory / "result.json", document)
-        return dict(as_stored(document))
-
-    async def _work(self, queue: Iterator[PlannedTrial], on_trial: Callable[[FinishedTrial], None]) -> None:
+    async def _work(self, queue: Iterator[PlannedTrial], on_trial: Callable[[Record], None]) -> None:
         for planned in queue:
-            self.finished.append(await self._run_trial(planned))
-            on_trial(self.finished[-1])
+            self.records.append(await self.runner.run(planned))
+            on_trial(self.records[-1])
+            if time.monotonic() > self._next_save:
+                self._save(over=False)
 
-    async def _run_trial(self, planned: PlannedTrial) -> FinishedTrial:
-        folder, settings = self.config.directory / planned.name, self.config.settings
-        session: Session | None = None
+    def _missing(self) -> list[PlannedTrial]:
+        done = {record.name for record in self.records}
+        return [planned for planned in self.planned if self._layout.trial_name(planned) not in done]
 
-        async def attempt() -> TrialResult:
-            nonlocal session
-            shutil.rmtree(folder, ignore_errors=True)
-            async with contextlib.AsyncExitStack() as cleanup:
-                if planned.model:
-                    model = OpenAIModel(
-                        self._clients[planned.model.name], planned.model.name, planned.model.sampling_args
-                    )
-                    cleanup.push_async_callback(model.close)
-                    session = Session(model, Limits(self.config.max_turns))
-                return await Trial(planned.task, planned.agent, self.backend, settings, session, folder).run()
+    def _settled_record(self, planned: PlannedTrial) -> Record | None:
+        name = self._layout.trial_name(planned)
+        try:
+            document = read_json(self.config.directory / name / "result.json")
+        except (FileNotFoundError, ValueError):  # A crash of the machine can leave an empty file.
+            return None
+        record = record_of(name, document)
+        return record if record.error_owner != "infrastructure" and record.checksum == planned.pinned.checksum else None
 
-        result = await with_retries(attempt, settings.retry)
-        checksum = ""
-        with contextlib.suppress(TaskError):
-            checksum = await asyncio.to_thread(context_digest, planned.task.directory or Path())
-        document = trial_document(self.config, planned, result, session.turns if session else (), checksum)
-        write_json(folder / "config.json", document["config"])
-        write_json(folder / "result.json", document)
-        tokens = document["agent_result"]
-        owner = result.error.owner if result.error else None
-        return FinishedTrial(
-            planned.name,
-            planned.group,
-            result.outcome,
-            owner,
-            bool(result.tampering),
-            _caveats(result),
-            *tokens.values(),
-        )
-
-
-def _caveats(result: TrialResult) -> tuple[str, ...]:
-    stand_in = [f"ran on the {STAND_IN}"] if result.image == STAND_IN else []
-    return (*stand_in, *(f"ran without its limit {name}" for name in result.unenforced))
-
-
-def _make_client(model: ModelConfig) -> "AsyncOpenAI":
-    from openai import AsyncOpenAI
-
-    base_url, key = model.base_url or os.environ.get("OPENAI_BASE_URL"), os.environ.get(model.api_key_env)
-    if not key and model.api_key_env != "OPENAI_API_KEY":
-        raise ValueError(f"{model.api_key_env}, which is to hold the key of {model.name}, is not set.")
-    if not (key or base_url):
-        raise ValueError(f"The model {model.name} needs {model.api_key_env} to be set, or a base URL.")
-    return AsyncOpenAI(base_url=base_url, api_key=key or "EMPTY", timeout=3600)
+    def _save(self, *, over: bool) -> Json:
+        began, charter = time.monotonic(), self._charter
+        stats = job_stats(self.records, len(self.planned), self.config.metrics)
+        skipped = [self._layout.trial_name(planned) for planned in self._missing()] if over else []
+        ended = now() if over else None
+        progress = Progress(charter.id, charter.started_at, ended, self.planned, self.records, stats, bool(skipped))
+        ours = {
+            "format_version": FORMAT_VERSION,
+            "rules": self.config.settings.rules.name,
+            "scores": {
+                group: {key: each[key] for key in ("metrics", "pass_at_k")} for group, each in stats["evals"].items()
+            },
+            "cancelled": progress.cancelled,
+            "skipped": skipped,
+        }
+        write_json(self.config.directory / "result.json", self._layout.job_document(progress) | {"harbor_env": ours})
+        # Saving takes longer as the job grows, so it gets a share of the time and not a rate.
+        self._next_save = began + max(_SAVE_EVERY_SEC, (time.monotonic() - began) / _SAVING_SHARE)
+        return stats

@@ -1,51 +1,78 @@
-"""The trials of a job: every model on every task, for every attempt."""
+"""The trials of a job: every agent with every model, on every task, for every attempt."""
 
-import hashlib
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from harbor_env.agents import Agent, make_agent
-from harbor_env.gateway.model import require_one_choice
-from harbor_env.jobs.config import JobConfig, ModelConfig
-from harbor_env.tasks import Task, load_tasks
+from harbor_env.agents import Agent, CommandAgent, make_agent
+from harbor_env.errors import TaskError
+from harbor_env.jobs.config import AgentConfig, JobConfig, ModelConfig
+from harbor_env.jobs.manifest import PinnedTask
+from harbor_env.jobs.secrets import expand, secrets_in
+from harbor_env.tasks import Task
+from harbor_env.tasks.folder import load_each, load_or_fail
+from harbor_env.trial import TrialSettings
 
 
 @dataclass(frozen=True)
-class PlannedTrial:
-    task: Task
+class Contestant:
     agent: Agent
     model: ModelConfig | None
-    dataset: str | None
+    settings: TrialSettings
+
+    @property
+    def model_name(self) -> str | None:
+        return self.model.shown_as if self.model else None
+
+
+@dataclass(frozen=True, slots=True)
+class PlannedTrial:
+    contestant: Contestant
+    pinned: PinnedTask
+    task: Task | TaskError
     attempt: int
 
-    @property
-    def group(self) -> str:
-        """Harbor's key for the trials that are scored together."""
-        return "__".join([self.agent.name, *([self.model.name] if self.model else []), self.dataset or "adhoc"])
 
-    @property
-    def name(self) -> str:
-        identity = repr((self.group, self.task.name, self.attempt)).encode()
-        return f"{self.task.name[:48]}__{hashlib.sha256(identity).hexdigest()[:12]}"
+def plan_trials(
+    config: JobConfig, contestants: Sequence[Contestant], pinned: Sequence[PinnedTask]
+) -> list[PlannedTrial]:
+    """Attempt by attempt, so that a job that is cut short has treated all alike."""
+    loaders = [(each.source.name, each.source.load) for each in pinned]
+    # Rollout's format makes a broken task the error of its trials.
+    tasks = load_each(loaders) if config.layout == "rollout" else load_or_fail(loaders, "the job")
+    return [
+        PlannedTrial(contestant, each, task, attempt)
+        for attempt in range(1, config.n_attempts + 1)
+        for each, task in zip(pinned, tasks, strict=True)
+        for contestant in contestants
+    ]
 
 
-def plan_trials(config: JobConfig) -> list[PlannedTrial]:
-    agent = make_agent(config.agent, config.run_command, config.install)
-    if config.models and not agent.uses_model:
-        raise ValueError(f"The {agent.name} agent calls no model, but one was given.")
-    if not config.models and agent.uses_model and config.run_command is None:
-        raise ValueError(f"The {agent.name} agent needs a model.")
+def list_contestants(config: JobConfig) -> list[Contestant]:
+    for kind, names in (("agents", [a.name for a in config.agents]), ("models", [m.shown_as for m in config.models])):
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(f"Two {kind} have the same name, {twice[0]}, so their results could not be told apart.")
     if config.max_turns and not config.models:
         raise ValueError("A limit on turns needs a model.")
-    for model in config.models:
-        require_one_choice(model.sampling_args)
-    if len({model.name for model in config.models}) < len(config.models):
-        raise ValueError("Two models have the same name, so their results could not be told apart.")
-    tasks = load_tasks(config.path, config.task_names)
-    root = config.path.expanduser().resolve()
-    dataset = None if tasks[0].directory == root else root.name
-    return [
-        PlannedTrial(task, agent, model, dataset, attempt)
-        for attempt in range(1, config.n_attempts + 1)
-        for task in tasks
-        for model in config.models or [None]
-    ]
+    contestants: list[Contestant] = []
+    for index, agent in enumerate(config.agents):
+        try:
+            contestants += _contestants(agent, config)
+        except ValueError as error:
+            raise ValueError(f"agents.{index}: {error}" if config.layout == "rollout" else str(error)) from None
+    if config.models and not any(each.model for each in contestants):
+        raise ValueError(f"The {config.agents[0].name} agent calls no model, but one was given.")
+    return contestants
+
+
+def _contestants(given: AgentConfig, config: JobConfig) -> Iterator[Contestant]:
+    agent = make_agent(given.name if given.command is None else None, given.command, given.install)
+    if given.command is not None:
+        install = agent.install and replace(agent.install, as_root=config.layout == "harbor")
+        agent = CommandAgent(given.command, install, given.name)
+    elif agent.uses_model and not config.models:
+        raise ValueError(f"The {agent.name} agent needs a model.")
+    env = expand(given.env, f"The env of {given.name}")
+    settings = config.settings.model_copy(update={"agent_env": env, "secrets": secrets_in(given.env)})
+    for model in config.models if config.models and agent.uses_model else [None]:
+        yield Contestant(agent, model, settings)

@@ -1,11 +1,33 @@
-"""Writing a job's files so that a reader never sees half of one."""
+"""A job's files: written so that a reader never sees half of one, and by one runner at a time."""
 
+import fcntl
 import json
 import math
+import os
 from pathlib import Path
 from typing import Any
 
 import pydantic_core
+
+from harbor_env.gateway.parsing import parse_json
+
+
+def lock_folder(folder: Path) -> int:
+    """The lock lasts until the returned descriptor is closed, or this process dies."""
+    descriptor = os.open(folder / ".lock", os.O_CREAT | os.O_RDWR, 0o666)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise BlockingIOError(f"Another runner is working on {folder}.") from None
+    return descriptor
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return parse_json(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not JSON: {error}.") from None
 
 
 def write_json(path: Path, document: Any) -> None:

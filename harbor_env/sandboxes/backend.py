@@ -2,9 +2,10 @@
 
 import platform
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Literal, Protocol, Self
+from typing import IO, TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes.link import Link
@@ -24,6 +25,7 @@ class BackendOptions:
     network: str | None = None  # for builds, and for tasks that may use one
     extra_hosts: Mapping[str, str] = field(default_factory=dict)
     stand_in_image: bool = False
+    rebuild: bool = False  # Build each Dockerfile once more, with no cache.
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,7 @@ class Machine:
     id: str
     link: Link
     destroy: Callable[[], Awaitable[None]]
+    preserve: Callable[[], Awaitable[str]]  # Keeps a copy of its files, and says where.
     unenforced: tuple[str, ...] = ()  # limits that were asked for and do not apply
     sidecars: Sidecars | None = None
     all_users: bool = True  # False where nobody but root can exist
@@ -118,6 +121,21 @@ class Backend(Protocol):
 
     async def launch(self, spec: SandboxSpec) -> Machine:
         """Start the supervisor as root and as PID 1. Leaves nothing behind if it fails or is cancelled."""
+
+
+class Needs(NamedTuple):
+    cpus: float
+    memory_mb: int
+    image_key: str  # the same for trials that use the same image
+
+
+@runtime_checkable
+class Cluster(Protocol):
+    name: str
+    options: BackendOptions
+
+    def reserve(self, needs: Needs) -> AbstractAsyncContextManager[Backend]:
+        """The backend of a machine that has room, for the length of one trial."""
 
 
 def host_architecture() -> str:

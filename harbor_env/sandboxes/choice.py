@@ -1,9 +1,10 @@
 """Picking a backend by name."""
 
 import logging
+from importlib.util import find_spec
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backend import Backend, BackendOptions
+from harbor_env.sandboxes.backend import Backend, BackendOptions, Cluster
 
 SANDBOX_NAMES = ("auto", "docker", "local")
 
@@ -14,6 +15,16 @@ def require_sandbox_name(name: str) -> str:
     if name not in SANDBOX_NAMES:
         raise ValueError(f"There is no sandbox named {name!r}. Choose from: {', '.join(SANDBOX_NAMES)}.")
     return name
+
+
+def make_provider(name: str, options: BackendOptions, ray_address: str | None) -> Backend | Cluster:
+    if ray_address is None:
+        return make_backend(name, options)
+    if not find_spec("ray"):
+        raise ValueError("Running on Ray needs the ray extra: pip install 'harbor-env[ray]'")
+    from harbor_env.sandboxes.cluster.scheduler import RayCluster
+
+    return RayCluster(ray_address, require_sandbox_name(name), options)
 
 
 def make_backend(name: str, options: BackendOptions) -> Backend:

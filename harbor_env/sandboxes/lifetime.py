@@ -7,9 +7,10 @@ import fcntl
 import hashlib
 import os
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from harbor_env.errors import TrialError
 
@@ -99,3 +100,20 @@ def is_claimed(folder: Path) -> bool:
         return True
     finally:
         os.close(descriptor)
+
+
+def run_blocking(work: Coroutine[Any, Any, T]) -> T:
+    """Run on a loop in another thread, since a notebook's own is busy. An interrupt still cleans up."""
+    started: Future[asyncio.Task[Any] | None] = Future()
+
+    async def main() -> T:
+        started.set_result(asyncio.current_task())
+        return await work
+
+    with ThreadPoolExecutor(1, "harbor-env") as thread:
+        outcome = thread.submit(asyncio.run, main())
+        try:
+            return outcome.result()
+        finally:
+            if not outcome.done() and (task := started.result()):
+                task.get_loop().call_soon_threadsafe(task.cancel)

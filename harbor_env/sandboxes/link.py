@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import os
 import struct
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from enum import IntEnum
 
 from harbor_env.errors import SandboxError
@@ -35,6 +35,7 @@ class Link:
         self._answers: dict[int, asyncio.Future[tuple[int | None, bytes]]] = {}
         self._loop = asyncio.get_running_loop()
         self._silent_ticks = 0
+        self._pass_on: Callable[[bytes], Awaitable[None]] | None = None
         self._watchdog = self._loop.call_later(_TICK_SEC, self._tick)
         self._reader = asyncio.create_task(self._read(incoming))
 
@@ -71,6 +72,16 @@ class Link:
             raise _ERRNO_TYPES.get(errno, OSError)(errno, f"{os.strerror(errno)} in the sandbox", str(fields[0]))
         return payload
 
+    def hand_over(self, pass_on: Callable[[bytes], Awaitable[None]], on_loss: Callable[[], None]) -> None:
+        """From now on a link on another machine speaks to the supervisor, and this one only carries the bytes."""
+        self.raise_if_lost()
+        self._pass_on, self.subscribers[0] = pass_on, lambda *_: on_loss()
+
+    async def write_frames(self, frames: bytes) -> None:
+        self.raise_if_lost()
+        self._outgoing.write(frames)
+        await self._outgoing.drain()
+
     def raise_if_lost(self) -> None:
         if self.failure is not None:
             raise SandboxError(self.failure)
@@ -94,8 +105,11 @@ class Link:
         try:
             async for chunk in incoming:
                 self._silent_ticks = 0
-                inbox += chunk
-                self._dispatch(inbox)
+                if self._pass_on:
+                    await self._pass_on(chunk)
+                else:
+                    inbox += chunk
+                    self._dispatch(inbox)
         except SandboxError as error:
             reason = str(error)
         except Exception as error:

@@ -1,7 +1,7 @@
 """The unbiased pass@k estimate, for the values of k that Harbor reports."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from harbor_env.scoring.arithmetic import harbor_mean
 from harbor_env.scoring.metrics import Rewards
@@ -13,6 +13,15 @@ def pass_at_k(trials: Iterable[tuple[str, Rewards | None]]) -> dict[int, float]:
     Empty unless every reward is a single 0 or 1. k runs over the powers of two and the multiples of five,
     from 2 up to the fewest attempts that any task had.
     """
+    return _pass_at(trials, lambda k: k > 1 and (k % 5 == 0 or k.bit_count() == 1))
+
+
+def pass_at_each_k(trials: Iterable[tuple[str, Rewards | None]]) -> dict[int, float]:
+    """The same for a curve: k runs from 1 to at most 128."""
+    return _pass_at(trials, lambda k: k <= 128)
+
+
+def _pass_at(trials: Iterable[tuple[str, Rewards | None]], wanted: Callable[[int], bool]) -> dict[int, float]:
     attempts: Counter[str] = Counter()
     failures: Counter[str] = Counter()
     for task, rewards in trials:
@@ -23,8 +32,8 @@ def pass_at_k(trials: Iterable[tuple[str, Rewards | None]]) -> dict[int, float]:
         failures[task] += values == [0]
     return {
         k: harbor_mean([chance_of_a_pass(count, failures[task], k) for task, count in attempts.items()])
-        for k in range(2, min(attempts.values(), default=0) + 1)
-        if k % 5 == 0 or k.bit_count() == 1
+        for k in range(1, min(attempts.values(), default=0) + 1)
+        if wanted(k)
     }
 
 

@@ -20,9 +20,11 @@ def parse_rewards(
 ) -> Rewards | None:
     """The rewards in the verifier's files; pass None for a file that does not exist. JSON wins, even if broken."""
     rules = get_rules(rules)
+    reward_json = reward_json if rules.reads_reward_json else None
     name, content = ("reward.txt", reward_txt) if reward_json is None else ("reward.json", reward_json)
     if content is None:
-        raise RewardFileNotFoundError("No reward file found: /logs/verifier is missing reward.json and reward.txt.")
+        wanted = "reward.json and reward.txt" if rules.reads_reward_json else "reward.txt"
+        raise RewardFileNotFoundError(f"No reward file found: /logs/verifier is missing {wanted}.")
     if not content:
         raise RewardFileEmptyError(f"Reward file is empty: /logs/verifier/{name}.")
     try:

@@ -14,6 +14,15 @@ class Rules:
     removes_old_reward_files: bool = False
     reads_harborignore: bool = False
     entrypoint_sees_task_env: bool = False
+    reads_reward_json: bool = True
+    grades_failed_agents: bool = True
+    # solve.sh goes to /oracle; it and test.sh are run by bash, and fail unless they exit with 0.
+    strict_scripts: bool = False
+    # For a task that does not say.
+    agent_timeout_sec: float | None = None
+    install_timeout_sec: float = 900.0
+    cpus: float | None = None
+    memory_mb: int | None = None
 
 
 _VOIDING_IN_HARBOR_0_26 = frozenset(
@@ -32,6 +41,14 @@ _VOIDING_IN_HARBOR_0_26 = frozenset(
     }
 )
 
+_VOIDING_IN_ROLLOUT = _VOIDING_IN_HARBOR_0_26 | {
+    "AgentTimeoutError",
+    "NonZeroAgentExitCodeError",
+    "OutOfMemoryError",
+    "VerifierFailedError",
+    "VerifierOutOfMemoryError",
+}
+
 RULES = {
     rules.name: rules
     for rules in (
@@ -45,6 +62,20 @@ RULES = {
             removes_old_reward_files=True,
             reads_harborignore=True,
             entrypoint_sees_task_env=True,
+        ),
+        Rules(
+            "rollout",
+            finite_numbers_only=True,
+            missing_reward_counts_as_zero=False,
+            voiding_errors=_VOIDING_IN_ROLLOUT,
+            step_errors_count=True,
+            reads_reward_json=False,
+            grades_failed_agents=False,
+            strict_scripts=True,
+            agent_timeout_sec=600.0,
+            install_timeout_sec=300.0,
+            cpus=1,
+            memory_mb=2048,
         ),
     )
 }

@@ -21,7 +21,7 @@ def _megabytes(size: object) -> int:
     return int(float(match[1]) * _MEGABYTES[match[2]])
 
 
-def _folder_name(name: str) -> str:
+def folder_name(name: str) -> str:
     if name in ("", ".", "..") or re.search(r"[/\\\0]", name):
         raise ValueError(f"{name!r} is not a plain folder name")
     return name
@@ -131,6 +131,7 @@ class EnvironmentConfig(NetworkSection):
 
 class AgentConfig(NetworkSection):
     timeout_sec: Seconds | None = None
+    install_timeout_sec: Seconds | None = None
     user: User = None
 
 
@@ -177,7 +178,7 @@ class Artifact(Section):
 
 
 class StepConfig(Section):
-    name: Annotated[str, AfterValidator(_folder_name)]
+    name: Annotated[str, AfterValidator(folder_name)]
     agent: AgentConfig = Field(default_factory=AgentConfig)
     verifier: VerifierConfig = Field(default_factory=VerifierConfig)
     min_reward: float | dict[str, float] | None = None

@@ -1,15 +1,22 @@
 """Finding and loading the tasks in a folder."""
 
+import contextlib
 import difflib
+import gc
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from harbor_env.errors import TaskError
 from harbor_env.tasks.harbor_format import read_harbor_task
 from harbor_env.tasks.task import Task
+
+T = TypeVar("T")
+Loader = tuple[str, Callable[[], Task]]  # with the task's name
 
 # Any of these marks a folder as meant to be a task, so that a broken one is reported and not skipped.
 _SIGNS_OF_A_TASK = ("task.toml", "instruction.md", "tests/test.sh", "solution/solve.sh", "environment/Dockerfile")
@@ -25,16 +32,41 @@ def load_task(directory: str | Path) -> Task:
 
 def load_tasks(path: str | Path, names: Sequence[str] | None = None) -> list[Task]:
     """Load one task, or a folder of them: all by name, or `names` in the order given."""
-    tasks, problems = [], []
-    for directory in find_tasks(path, names):
-        try:
-            tasks.append(read_harbor_task(directory))
-        except TaskError as error:
-            problems.append(f"{directory.name}: {error}")
+    return load_or_fail([(each.name, partial(read_harbor_task, each)) for each in find_tasks(path, names)], path)
+
+
+def load_or_fail(loaders: Sequence[Loader], where: str | Path) -> list[Task]:
+    loaded = load_each(loaders)
+    problems = [
+        f"{name}: {each}" for (name, _), each in zip(loaders, loaded, strict=True) if not isinstance(each, Task)
+    ]
     if problems:
-        raise TaskError("\n  ".join([f"{len(problems)} of the tasks in {path} cannot be loaded:", *problems]))
-    _warn_of_unknown_keys(tasks)
-    return tasks
+        raise TaskError("\n  ".join([f"{len(problems)} of the tasks in {where} cannot be loaded:", *problems]))
+    return [each for each in loaded if isinstance(each, Task)]
+
+
+def load_each(loaders: Iterable[Loader]) -> list[Task | TaskError]:
+    loaded: list[Task | TaskError] = []
+    with _without_garbage_collection():
+        for _, load in loaders:
+            try:
+                loaded.append(load())
+            except TaskError as error:
+                loaded.append(error)
+    _warn_of_unknown_keys(each for each in loaded if isinstance(each, Task))
+    return loaded
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Many lasting objects set off one full collection after another, each as slow as the caller's heap is large."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def find_tasks(path: str | Path, names: Sequence[str] | None = None) -> list[Path]:
@@ -49,7 +81,7 @@ def find_tasks(path: str | Path, names: Sequence[str] | None = None) -> list[Pat
         found = {root.name: root}
     if not found:
         raise TaskError(f"{path} holds no task: neither it nor a folder directly inside it has a task.toml.")
-    return list(found.values()) if names is None else _select(found, names, path)
+    return list(found.values()) if names is None else select(found, names, path)
 
 
 def _is_meant_as_task(directory: str) -> bool:
@@ -58,7 +90,7 @@ def _is_meant_as_task(directory: str) -> bool:
     return dangling or any(os.path.lexists(f"{directory}/{sign}") for sign in _SIGNS_OF_A_TASK)
 
 
-def _select(found: dict[str, Path], names: Sequence[str], path: str | Path) -> list[Path]:
+def select(found: dict[str, T], names: Sequence[str], path: str | Path) -> list[T]:
     if isinstance(names, str) or not names:
         raise TaskError(f"tasks must be a list of one or more names, or None for all; got {names!r}.")
     missing = [

@@ -15,12 +15,14 @@ from harbor_env.trial.places import INSTRUCTION, LOG_FOLDERS, ORACLE, TASK_DIR, 
 from harbor_env.trial.settings import TrialSettings
 
 
-async def show_task(sandbox: Sandbox, task: Task, step: Step) -> None:
+async def show_task(sandbox: Sandbox, task: Task, step: Step, settings: TrialSettings) -> None:
     files, config = sandbox.files, tomli_w.dumps(task.config_for_agent())
     await files.ensure_real_folder(TASK_DIR)
     await in_batches(
         [files.write(f"{TASK_DIR}/task.toml", config.encode()), files.write(INSTRUCTION, step.instruction.encode())]
     )
+    if settings.instruction_path:
+        await sandbox.write_file(settings.instruction_path, step.instruction)
 
 
 async def clear_previous_step(sandbox: Sandbox, *, by_oracle: bool) -> None:
@@ -53,6 +55,7 @@ def agent_variables(task: Task, workdir: str, settings: TrialSettings) -> dict[s
     servers = [server.model_dump(exclude_none=True) for server in mcp_servers(task, settings)]
     offered = {
         "HARBOR_MCP_SERVERS": servers and json.dumps(servers),
+        "ROLLOUT_TASK_INSTRUCTION": settings.instruction_path,
         "HARBOR_SKILLS_DIR": task.config.environment.skills_dir,
     }
     return {

@@ -30,6 +30,9 @@ class Environment:
         self.config = config
         self.folder = folder
         self.policies = {config.network, *phases}
+        self.cpus = settings.cpus or config.cpus or settings.rules.cpus
+        self.memory_mb = settings.memory_mb or config.memory_mb or settings.rules.memory_mb
+        self.gpus = config.gpus if settings.gpus is None else settings.gpus
         self._settings = settings
         self._project: Project | None = None
 
@@ -75,11 +78,11 @@ class Environment:
         spec = SandboxSpec(
             self._project.as_main_runs(image) if self._project else image,
             network="off" if offline else "relayed" if self.needs_relay else "on",
-            cpus=settings.cpus or config.cpus,
-            memory_mb=settings.memory_mb or config.memory_mb,
+            cpus=self.cpus,
+            memory_mb=self.memory_mb,
             storage_mb=settings.storage_mb or config.storage_mb,
             max_processes=settings.max_processes,
-            gpus=config.gpus if settings.gpus is None else settings.gpus,
+            gpus=self.gpus,
             project=self._project,
         )
         env = resolve_variables(config.env, settings.allow_env)
@@ -115,8 +118,8 @@ class Environment:
             "CONTEXT_DIR": self.folder,
             "MAIN_IMAGE_NAME": "harbor-env-main",
             "PREBUILT_IMAGE_NAME": reference,
-            "CPUS": (cpus := settings.cpus or config.cpus) and f"{cpus:g}",
-            "MEMORY": (megabytes := settings.memory_mb or config.memory_mb) and f"{megabytes}M",
+            "CPUS": self.cpus and f"{self.cpus:g}",
+            "MEMORY": self.memory_mb and f"{self.memory_mb}M",
         }
         given = resolve_variables(config.env, settings.allow_env) | {k: str(v) for k, v in harbors.items() if v}
         return await Project.read(

@@ -63,7 +63,7 @@ class Grader:
             else:
                 await self._logs.save_folder(sandbox, ARTIFACTS, record)
             if step.name in self._separate:
-                if step is self._task.steps[-1]:
+                if step is self._task.steps[-1] and self._settings.preserve == "never":
                     await stop_sandbox(sandbox, self._result)
                 await self._grade_apart(step, record, collected)
             elif self._settings.verify:
@@ -127,4 +127,5 @@ async def stop_sandbox(sandbox: Sandbox, result: TrialResult) -> None:
     try:
         await sandbox.stop()
     except SandboxError as error:
-        result.warnings.append(f"The sandbox was not removed: {error}")
+        result.teardown_failure = f"The sandbox was not removed: {error}"
+        result.warnings.append(result.teardown_failure)

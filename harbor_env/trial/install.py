@@ -1,6 +1,7 @@
 """Running an agent's install script once for each image, and keeping what it leaves as a layer."""
 
 import asyncio
+import hashlib
 import os
 import shutil
 import tarfile
@@ -12,6 +13,7 @@ from harbor_env.errors import AgentInstallError, AgentSetupTimeoutError
 from harbor_env.sandboxes import Backend, Image, Sandbox, programs
 from harbor_env.sandboxes.backend import Machine
 from harbor_env.sandboxes.lifetime import cache_dir, machine_wide_lock, uninterrupted
+from harbor_env.trial.logs import Logs
 from harbor_env.trial.settings import TrialSettings
 
 _NPM_CPUS = {"amd64": "x64", "arm64": "arm64"}
@@ -19,24 +21,33 @@ _AUTHORITIES = "/.host-authorities.crt"
 _AUTHORITY_VARIABLES = ("SSL_CERT_FILE", "PIP_CERT", "CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "NODE_EXTRA_CA_CERTS")
 
 
-async def with_agent_installed(backend: Backend, image: Image, steps: Install, settings: TrialSettings) -> Image:
+async def with_agent_installed(
+    backend: Backend, image: Image, steps: Install, settings: TrialSettings, seconds: float | None, logs: Logs
+) -> Image:
     """The script sees the bare image: nothing of a task or a rollout can end up in the layer."""
-    seconds = settings.scaled(settings.install_timeout_sec)
+    key = repr((steps, sorted(settings.agent_env.items())))
+    # Kept beside the layer, since most trials get that without running the script.
+    output = cache_dir() / "installs" / hashlib.sha256(f"{image.id} {key}".encode()).hexdigest()[:32]
 
     async def install(machine: Machine) -> None:
-        sandbox = Sandbox(machine, image, {}, "/")
+        sandbox = Sandbox(machine, image, {}, "/" if steps.as_root else None)
         if steps.npm_package:
             package = await _fetch_from_npm(steps.npm_package.format(cpu=_NPM_CPUS[image.architecture]))
             await sandbox.upload(package, INSTALL_DIR)
         env = await _lend_authorities(sandbox) | settings.agent_env
-        run = await sandbox.exec(steps.script, user=0, env=env, timeout=seconds)
+        await sandbox.files.make_folder(sandbox.workdir)
+        run = await sandbox.exec(steps.script, user=0 if steps.as_root else None, env=env, timeout=seconds)
         await sandbox.files.remove(_AUTHORITIES)
+        logs.keep_output(output, run)
         if run.timed_out:
             raise AgentSetupTimeoutError(f"The install script was stopped after {seconds:g} s. {run.last_words()}")
         if run.exit_code:
             raise AgentInstallError(f"The install script exited with status {run.exit_code}. {run.last_words()}")
 
-    return await backend.layer(image, repr((steps, sorted(settings.agent_env.items()))), install)
+    try:
+        return await backend.layer(image, key, install)
+    finally:
+        logs.save_install_output(output)
 
 
 async def _fetch_from_npm(package: str) -> Path:

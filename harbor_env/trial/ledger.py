@@ -17,7 +17,7 @@ _ENOSPC = 28
 class Ledger:
     def __init__(self, task: Task, settings: TrialSettings, sandbox: str) -> None:
         self.result = TrialResult(task.name, settings.rules.name, sandbox)
-        self.redactor = Redactor(settings.allow_env)
+        self.redactor = Redactor(settings.allow_env, settings.secrets)
         self._task = task
         self._settings = settings
         self._phase: Phase = "task"

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,8 @@ _CHUNK = 1 << 20
 
 
 class Redactor:
-    def __init__(self, names: Iterable[str]) -> None:
-        values = {name: os.environ.get(name, "") for name in names}
+    def __init__(self, names: Iterable[str], secrets: Mapping[str, str] | None = None) -> None:
+        values = {name: os.environ.get(name, "") for name in names} | dict(secrets or {})
         forms = {form: f"${{{name}}}" for name, value in values.items() for form in (value, json.dumps(value)[1:-1])}
         self._masks = {
             form: forms[form] for form in sorted(forms, key=len, reverse=True) if len(form) >= _SHORTEST_SECRET

@@ -14,6 +14,8 @@ from harbor_env.scoring import Outcome, Rewards
 
 Phase = Literal["task", "environment_setup", "agent_setup", "agent_execution", "verifier", "teardown"]
 
+TIMED_PHASES: tuple[Phase, ...] = ("environment_setup", "agent_setup", "agent_execution", "verifier")
+
 logger = logging.getLogger("harbor_env")
 
 
@@ -106,6 +108,8 @@ class TrialResult:
     warnings: list[str] = field(default_factory=list)
     unenforced: list[str] = field(default_factory=list)
     retried: list[str] = field(default_factory=list)  # the faults of earlier attempts
+    preserved: str | None = None  # where the sandbox's files were kept
+    teardown_failure: str | None = None
     span: Span = field(default_factory=Span)
     timings: dict[Phase, Span] = field(default_factory=dict)
 
@@ -199,6 +203,7 @@ class TrialResult:
             "rules": self.rules,
             "sandbox": self.sandbox,
             "image": self.image,
+            "preserved": self.preserved,
             "unenforced": self.unenforced,
             "warnings": self.warnings,
             "verifier_output": self.steps[-1].verifier_output if self.steps else "",

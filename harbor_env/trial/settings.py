@@ -1,11 +1,11 @@
 """What the caller decides about a trial."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
 
 from harbor_env.scoring.rules import DEFAULT_RULES, Rules, get_rules
-from harbor_env.tasks.config import Variables
+from harbor_env.tasks.config import AgentConfig, Variables, VerifierConfig
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
@@ -32,15 +32,20 @@ class TrialSettings(BaseModel):
     force_build: bool = False
     default_image: str | None = None  # for a task that defines no environment
     timeout_multiplier: Positive = 1.0
-    install_timeout_sec: Positive = 900.0
     max_processes: Annotated[int, Field(gt=0)] | None = 8192
     agent_workdir: str | None = None
     agent_env: Variables = Field(default_factory=dict)
     allow_env: Annotated[frozenset[str], PlainSerializer(sorted, return_type=list[str])] = frozenset()
+    secrets: dict[str, str] = Field(default_factory=dict, exclude=True, repr=False)  # masked, as allow_env's values are
+    instruction_path: str | None = None  # of one more copy, named in ROLLOUT_TASK_INSTRUCTION
+    preserve: Literal["never", "always", "on_failure"] = "never"
+    max_verifier_timeout_sec: Positive | None = None
     allow_host_access: bool = False
     retry: RetryPolicy = RetryPolicy()
     # These replace the task's own values.
     agent_timeout_sec: Positive | None = None
+    install_timeout_sec: Positive | None = None
+    verifier_timeout_sec: Positive | None = None
     cpus: Positive | None = None
     gpus: Annotated[int, Field(ge=0)] | None = None
     memory_mb: Annotated[int, Field(gt=0)] | None = None
@@ -48,3 +53,17 @@ class TrialSettings(BaseModel):
 
     def scaled(self, seconds: float | None) -> float | None:
         return None if seconds is None else seconds * self.timeout_multiplier
+
+    def time_for_agent(self, agent: AgentConfig) -> float | None:
+        return self.scaled(_first(self.agent_timeout_sec, agent.timeout_sec, self.rules.agent_timeout_sec))
+
+    def time_for_install(self, agent: AgentConfig) -> float | None:
+        return self.scaled(_first(self.install_timeout_sec, agent.install_timeout_sec, self.rules.install_timeout_sec))
+
+    def time_for_tests(self, verifier: VerifierConfig) -> float | None:
+        seconds = self.verifier_timeout_sec or verifier.timeout_sec
+        return self.scaled(min(seconds, self.max_verifier_timeout_sec or seconds))
+
+
+def _first(*choices: float | None) -> float | None:
+    return next((choice for choice in choices if choice is not None), None)

@@ -14,9 +14,7 @@ from harbor_env.trial.settings import TrialSettings
 
 def require_supported(task: Task, settings: TrialSettings, sandbox: str, network: str | None) -> None:
     features = [
-        each
-        for environment in environments(task, settings)
-        for each in _unsupported(environment, settings, sandbox, network)
+        each for environment in environments(task, settings) for each in _unsupported(environment, sandbox, network)
     ]
     if features:
         raise UnsupportedFeatureError(
@@ -51,13 +49,13 @@ def environments(task: Task, settings: TrialSettings) -> list[Environment]:
     return [agent_environment(task, settings), *(separate if settings.verify else [])]
 
 
-def _unsupported(environment: Environment, settings: TrialSettings, sandbox: str, network: str | None) -> Iterator[str]:
+def _unsupported(environment: Environment, sandbox: str, network: str | None) -> Iterator[str]:
     config, compose, local = environment.config, environment.has(COMPOSE_FILE), sandbox == "local"
     relayed = "an allowlist or a network for one phase"
     features = {
         'os = "windows"': config.os == "windows",
         "environment.tpu": config.tpu,
-        "gpus, in the local sandbox": local and (config.gpus if settings.gpus is None else settings.gpus),
+        "gpus, in the local sandbox": local and environment.gpus,
         f"{COMPOSE_FILE}, in the local sandbox": local and compose,
         f"{COMPOSE_FILE} together with {relayed}": compose and environment.needs_relay,
         f"{relayed}, on the Docker network {network}": environment.needs_relay

@@ -1,5 +1,6 @@
 """One attempt at one task. `run` reads top to bottom; HarborEnv makes the same calls with its hooks between."""
 
+import contextlib
 import json
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -11,6 +12,7 @@ from harbor_env.errors import OutOfMemoryError, SandboxError
 from harbor_env.gateway import Session
 from harbor_env.gateway.atif import to_atif
 from harbor_env.sandboxes import Backend, Sandbox
+from harbor_env.sandboxes.backend import Cluster
 from harbor_env.scoring.metrics import meets_minimum
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.variables import resolve_variables
@@ -21,8 +23,9 @@ from harbor_env.trial.health import wait_until_healthy
 from harbor_env.trial.install import with_agent_installed
 from harbor_env.trial.layout import agent_environment, phase_network
 from harbor_env.trial.ledger import Ledger
-from harbor_env.trial.logs import Logs
+from harbor_env.trial.logs import LogPlaces, Logs
 from harbor_env.trial.obstacles import blaming_obstacles_on
+from harbor_env.trial.placement import placed
 from harbor_env.trial.places import AGENT_LOGS
 from harbor_env.trial.result import StepResult, TrialResult
 from harbor_env.trial.settings import TrialSettings
@@ -37,26 +40,28 @@ class Trial:
     """As a context manager it turns any error into the result's fault, and always stops the sandbox."""
 
     sandbox: Sandbox
+    _grader: Grader
 
     def __init__(
         self,
         task: Task,
         agent: Agent,
-        backend: Backend,
+        provider: Backend | Cluster,
         settings: TrialSettings,
         session: Session | None = None,
         logs_dir: Path | None = None,
+        log_places: LogPlaces | None = None,
     ) -> None:
         self.task = task
-        self.ledger = Ledger(task, settings, backend.name)
+        self.ledger = Ledger(task, settings, provider.name)
         self.result = self.ledger.result
         self._agent = agent
-        self._backend = backend
+        self._provider = provider
+        self._place = contextlib.AsyncExitStack()
         self._settings = settings
         self._session = session if agent.uses_model else None
         self._environment = agent_environment(task, settings)
-        self._logs = Logs(logs_dir, self.ledger.redactor)
-        self._grader = Grader(task, backend, settings, self._logs, self.result)
+        self._logs = Logs(logs_dir, self.ledger.redactor, log_places or LogPlaces())
         self._ungraded: Step | None = None
 
     async def run(self) -> TrialResult:
@@ -68,25 +73,27 @@ class Trial:
 
     async def start(self, reference: str | None) -> None:
         """Start in the image of that name, or with None in the one that the task's files describe."""
-        task, backend, settings, environment = self.task, self._backend, self._settings, self._environment
-        require_supported(task, settings, backend.name, backend.options.network)
+        task, settings, environment = self.task, self._settings, self._environment
+        require_supported(task, settings, self._provider.name, self._provider.options.network)
         require_complete(task, settings, for_oracle=self._agent.name == "oracle")
         with self.ledger.phase("environment_setup"):
-            image = await environment.get_image(backend, reference)
+            backend = await self._place.enter_async_context(placed(self._provider, task, settings, reference))
+            self.result.sandbox, self._grader = backend.name, Grader(task, backend, settings, self._logs, self.result)
+            self.result.note_image(image := await environment.get_image(backend, reference))
             await self._grader.get_images()
-        if self._agent.install:
+        if install := self._agent.install:
             with self.ledger.phase("agent_setup"):
-                image = await with_agent_installed(backend, image, self._agent.install, settings)
+                seconds = settings.time_for_install(task.config.agent)
+                image = await with_agent_installed(backend, image, install, settings, seconds, self._logs)
         with self.ledger.phase("environment_setup"):
             self.sandbox = await environment.launch(backend, image)
-            self.result.note_image(image)
             self.result.note_unenforced(
                 [*self.sandbox.machine.unenforced, *["gpu_types"] * bool(environment.config.gpu_types)]
             )
             await environment.prepare(self.sandbox)
             if environment.config.healthcheck:
                 await wait_until_healthy(self.sandbox, environment.config.healthcheck)
-            await briefing.show_task(self.sandbox, task, task.steps[0])
+            await briefing.show_task(self.sandbox, task, task.steps[0], settings)
 
     async def act(self, env_hook: EnvHook | None = None) -> None:
         """Take the agent through the steps. Each but the last is graded on the way."""
@@ -96,7 +103,7 @@ class Trial:
                     return
                 with blaming_obstacles_on("agent"):
                     await briefing.clear_previous_step(self.sandbox, by_oracle=self._agent.name == "oracle")
-                    await briefing.show_task(self.sandbox, self.task, step)
+                    await briefing.show_task(self.sandbox, self.task, step, self._settings)
             self.result.steps.append(record := StepResult(step.name))
             with (
                 self.ledger.phase("agent_setup", record),
@@ -107,6 +114,8 @@ class Trial:
                 return
             await self._grader.before_agent(self.sandbox, step)
             await self._let_agent_work(step, record, env_hook)
+            if record.faults and not self._settings.rules.grades_failed_agents:
+                return
             self._ungraded = step
 
     async def grade(self) -> float:
@@ -142,23 +151,20 @@ class Trial:
                 session,
                 env,
                 workdir,
-                settings.rules.reads_harborignore,
+                settings.rules,
                 briefing.mcp_servers(self.task, settings),
                 self._environment.config.skills_dir,
             )
             with phase_network(sandbox, step.agent, self._environment.config):
                 with self.ledger.phase("agent_execution", record):
-                    await run_agent(
-                        self._agent, workspace, settings.scaled(settings.agent_timeout_sec or step.agent.timeout_sec)
-                    )
+                    await run_agent(self._agent, workspace, settings.time_for_agent(step.agent))
                 record.note_agent_output(await workspace.stop())
         if session:
             note_the_models_part(session, record, self.ledger)
         if await sandbox.out_of_memory_kills():
             self.result.note_out_of_memory(record)
         await self._logs.save_folder(sandbox, AGENT_LOGS, record)
-        self._logs.save_text(record, "agent/stdout.txt", record.agent_stdout)
-        self._logs.save_text(record, "agent/stderr.txt", record.agent_stderr)
+        self._logs.save_agent_output(record)
         if self._logs.trial_dir and session and (turns := session.turns[earlier_turns:]):
             try:
                 trajectory = to_atif(turns, self._agent.name, self._agent.version, session.model.name)
@@ -186,9 +192,14 @@ class Trial:
         if error:
             self.ledger.break_off(self._explained(error))
         try:
-            if hasattr(self, "sandbox"):
-                with self.ledger.phase("teardown"):
-                    await stop_sandbox(self.sandbox, self.result)
+            async with self._place:
+                if hasattr(self, "sandbox"):
+                    with self.ledger.phase("teardown"):
+                        try:
+                            if handled:
+                                await self._keep_what_is_wanted()
+                        finally:
+                            await stop_sandbox(self.sandbox, self.result)
         finally:
             self.result.warnings += [f"Not copied out: {each}" for each in self._logs.left_out[:20]]
             self.ledger.close()
@@ -196,10 +207,20 @@ class Trial:
             self.result.log_error()
         return handled
 
+    async def _keep_what_is_wanted(self) -> None:
+        result, when = self.result, self._settings.preserve
+        try:
+            if not self.sandbox.stopped:
+                await self._logs.save_the_rest(self.sandbox)
+            if when == "always" or (when == "on_failure" and (result.error or (result.rewards and result.reward != 1))):
+                result.preserved = await self.sandbox.machine.preserve()
+        except SandboxError as error:
+            result.warnings.append(f"The sandbox's files were not kept: {error}")
+
     def _explained(self, error: BaseException) -> BaseException:
         """Memory that no process owns, such as a full /dev/shm, takes the commands first and then the supervisor."""
         last = self.result.steps[-1] if self.result.steps else None
-        has_limit = self._settings.memory_mb or self._environment.config.memory_mb
+        has_limit = self._environment.memory_mb
         was_killed = (
             last and last.agent_exit_code == _KILLED and all(f.type != "AgentTimeoutError" for f in last.faults)
         )

@@ -7,6 +7,7 @@ from harbor_env.errors import (
     DiskFullError,
     RewardFileNotFoundError,
     VerifierError,
+    VerifierFailedError,
     VerifierOutOfMemoryError,
     VerifierOutputParseError,
     VerifierTimeoutError,
@@ -21,7 +22,9 @@ from harbor_env.trial.places import LOG_FOLDERS, ORACLE, REWARD_FILES, REWARD_JS
 from harbor_env.trial.settings import TrialSettings
 
 MAX_REWARD_BYTES = 1 << 20
-_OUTPUT = f"{VERIFIER_LOGS}/test-stdout.txt"
+# The subshell lets bash take over a script that has no #! line.
+_AS_HARBOR = f"({TESTS}/test.sh) > {{}} 2>&1", [f"{VERIFIER_LOGS}/test-stdout.txt"]
+_STRICTLY = f"bash {TESTS}/test.sh > {{}} 2> {{}}", [f"{VERIFIER_LOGS}/stdout.txt", f"{VERIFIER_LOGS}/stderr.txt"]
 _OUTPUT_KEPT_BYTES = 8 << 10
 _LEAST_FREE_BYTES = 1 << 20
 
@@ -70,23 +73,29 @@ class Verifier:
         sandbox, config = self._sandbox, self._step.verifier
         with contextlib.suppress(FileNotFoundError):  # The shell's own complaint will say so.
             await self._files.make_executable(f"{TESTS}/test.sh")
-        seconds, kills = self._settings.scaled(config.timeout_sec), await sandbox.out_of_memory_kills()
-        run = await sandbox.exec(
-            f"({TESTS}/test.sh) > {_OUTPUT} 2>&1",  # The subshell lets bash take over a script that has no #! line.
-            user=config.user,
-            env=resolve_variables(config.env, self._settings.allow_env),
-            timeout=seconds,
-        )
+        seconds, kills = self._settings.time_for_tests(config), await sandbox.out_of_memory_kills()
+        strict = self._settings.rules.strict_scripts
+        command, outputs = _STRICTLY if strict else _AS_HARBOR
+        env = resolve_variables(config.env, self._settings.allow_env)
+        run = await sandbox.exec(command.format(*outputs), user=config.user, env=env, timeout=seconds)
         self._exit_code = run.exit_code
-        self.output = await self._files.tail(_OUTPUT, _OUTPUT_KEPT_BYTES) + run.last_words()
+        self.output = "".join([await self._files.tail(path, _OUTPUT_KEPT_BYTES) for path in outputs]) + run.last_words()
         self.ran_out_of_memory = await sandbox.out_of_memory_kills() > kills
         await require_disk_space(sandbox)
         if run.timed_out:
             raise VerifierTimeoutError(f"The tests were stopped after their {seconds:g} s.")
+        if strict and run.exit_code:
+            kind = VerifierOutOfMemoryError if self.ran_out_of_memory else VerifierFailedError
+            raise kind(f"test.sh exited with status {run.exit_code}.{self._hint()} {self.output[-500:]}".strip())
+
+    def _hint(self) -> str:
+        scripts = (folder / "test.sh" for folder in self._step.tests)
+        return "".join(f" {script} {flaw}." for script in scripts if (flaw := script_flaw(script)))
 
     async def read_rewards(self) -> Rewards | None:
         try:
-            reward_json = await _read_reward_file(self._files, REWARD_JSON)
+            reads_json = self._settings.rules.reads_reward_json
+            reward_json = await _read_reward_file(self._files, REWARD_JSON) if reads_json else None
             reward_txt = await _read_reward_file(self._files, REWARD_TXT) if reward_json is None else None
             return parse_rewards(reward_json=reward_json, reward_txt=reward_txt, rules=self._settings.rules)
         except VerifierError as error:
@@ -94,9 +103,7 @@ class Verifier:
                 raise VerifierOutOfMemoryError(f"The tests ran out of memory. {error}") from None
             if not isinstance(error, RewardFileNotFoundError):
                 raise
-            scripts = (folder / "test.sh" for folder in self._step.tests)
-            hint = "".join(f" {script} {flaw}." for script in scripts if (flaw := script_flaw(script)))
-            ending = f"test.sh exited with status {self._exit_code}.{hint} {self.output[-500:].strip()}"
+            ending = f"test.sh exited with status {self._exit_code}.{self._hint()} {self.output[-500:].strip()}"
             raise RewardFileNotFoundError(f"{error} {ending}".strip()) from None
 
 

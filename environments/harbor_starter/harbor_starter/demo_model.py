@@ -24,7 +24,8 @@ class DemoModel(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def answer(self, messages: list[dict[str, Any]]) -> dict[str, Any]:
-        instruction, turn = messages[0]["content"], len(messages) // 2
+        instruction = next(message["content"] for message in messages if message["role"] == "user")
+        turn = sum(message["role"] == "assistant" for message in messages)
         if turn == 0:
             command = "ls -R"
         elif turn == 1 and next(self._attempts[instruction]) % 3:

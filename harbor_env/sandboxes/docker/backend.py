@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
-from harbor_env.errors import SandboxError, UnsupportedFeatureError
+from harbor_env.errors import ResourcesUnavailableError, SandboxError
 from harbor_env.sandboxes.backend import (
     SUPERVISOR,
     BackendOptions,
@@ -29,7 +29,7 @@ from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.sandboxes.link import Link, Request
 
 LABEL = "harbor-env.sandbox"
-LAYERS = "harbor-env-install"
+LAYERS, KEPT = "harbor-env-install", "harbor-env-kept"
 _TUN = {"PathOnHost": "/dev/net/tun", "PathInContainer": "/dev/net/tun", "CgroupPermissions": "rw"}
 _FOR_A_RELAY = {"CapAdd": ["NET_ADMIN"], "Devices": [_TUN]}  # The supervisor drops the capability before any command.
 _STREAM_HEADER = struct.Struct(">BxxxI")
@@ -92,14 +92,23 @@ class DockerBackend:
         except BaseException:
             await uninterrupted(asyncio.gather(destroy(), return_exceptions=True))
             raise
-        return Machine(container, link, destroy, ("storage_mb",) if spec.storage_mb else (), services)
+        preserve = functools.partial(self._preserve, container, spec.image)
+        return Machine(container, link, destroy, preserve, ("storage_mb",) if spec.storage_mb else (), services)
+
+    async def _preserve(self, container: str, image: Image) -> str:
+        """As an image, since the container itself must end with its runner."""
+        changes = ['ENTRYPOINT ["/usr/bin/env"]', 'CMD ["bash"]', f"USER {image.user}"]
+        await self._engine.call(
+            "commit a container", lambda api: api.commit(container, KEPT, container, changes=changes)
+        )
+        return f"{KEPT}:{container}"
 
     async def _start(self, name: str, spec: SandboxSpec) -> None:
         try:
             await self._engine.call("start a container", lambda api: api.start(name))
         except EngineError as error:
             if spec.gpus and "device driver" in str(error):
-                raise UnsupportedFeatureError(
+                raise ResourcesUnavailableError(
                     f"The task asks for gpus = {spec.gpus}, and the engine has none. {error}"
                 ) from error
             raise
@@ -112,7 +121,7 @@ class DockerBackend:
             if error.status == 404:  # Someone removed the image. The next rollout gets it again.
                 self._images.known.forget()
             if "range of cpus" in str(error).lower():
-                raise UnsupportedFeatureError(
+                raise ResourcesUnavailableError(
                     f"The task asks for {spec.cpus:g} CPUs. {error}. Pass cpu_cores (--override-cpus) to use fewer."
                 ) from error
             raise

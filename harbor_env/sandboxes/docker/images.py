@@ -72,7 +72,7 @@ class Images:
         # Pulled first, so that the tag changes when a base does, and a registry's failure is not blamed on the task.
         bases = [(await self.pull(name)).id for name in dockerfile.base_images]
         tag = f"{REPOSITORY}:{hashlib.sha256(repr((digest, bases)).encode()).hexdigest()[:32]}"
-        if image := await self.inspect(tag):
+        if not self._options.rebuild and (image := await self.inspect(tag)):
             return image
         if failure := await follow(self._engine, lambda api: self._send_build(api, context, recipe, tag, dockerfile)):
             kind = SandboxError if _NOT_THE_TASKS_FAULT.search(failure.partition("\n")[0]) else SandboxBuildFailedError
@@ -93,6 +93,7 @@ class Images:
                 dockerfile=dockerfile,
                 buildargs=dict(recipe.arguments),
                 target=recipe.target,
+                nocache=self._options.rebuild,
                 rm=True,
                 forcerm=True,
                 decode=True,

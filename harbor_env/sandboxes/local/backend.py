@@ -1,6 +1,7 @@
 """The local backend: it joins the image cache, a container and its network."""
 
 import contextlib
+import functools
 import hashlib
 import sys
 from collections.abc import Awaitable, Callable
@@ -90,7 +91,12 @@ class LocalBackend:
             await uninterrupted(cleanup.aclose())
             raise
         unenforced = tuple(limit for limit in asked if limit not in enforced)
-        return Machine(container.name, container.link, cleanup.aclose, unenforced, all_users=self.privileges.all_users)
+        preserve = functools.partial(
+            self._store.keep, container.name, {point: container.folder / f"changes{point}" for point in overlays}
+        )
+        return Machine(
+            container.name, container.link, cleanup.aclose, preserve, unenforced, all_users=self.privileges.all_users
+        )
 
     async def _write_network_files(self, files: Files, hostname: str, mode: str, spec: SandboxSpec) -> None:
         hosts = ["127.0.0.1 localhost", "::1 localhost ip6-localhost ip6-loopback"]

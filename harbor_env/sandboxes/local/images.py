@@ -91,7 +91,7 @@ class Images:
         bases = {name: await self.pull(name) for name in Dockerfile.read(context).base_images}
         key = repr((digest, [base.id for base in bases.values()]))
         name = f"harbor-env-build:{hashlib.sha256(key.encode()).hexdigest()[:32]}"
-        if image := self._store.find(name):
+        if not self._options.rebuild and (image := self._store.find(name)):
             return image
         async with self._store.workspace() as folder:
             return await self._import(await self._buildah.build(context, bases, folder), name)

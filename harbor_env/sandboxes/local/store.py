@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import uuid
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +75,13 @@ class Store:
                         await uninterrupted(asyncio.to_thread(self._unpack, path, file, id, target))
             self.add_image(image.id, image.config)
         return images
+
+    async def keep(self, name: str, changes: Mapping[str, Path]) -> str:
+        """Copy a sandbox's changed files, given by mount point, and return the folder."""
+        (target := self.folder / "kept" / name).mkdir(parents=True)
+        for point, folder in changes.items():
+            await self._as_root("cp", "-aT", folder, target / point)
+        return str(target)
 
     @contextlib.asynccontextmanager
     async def new_layer(self, id: str) -> AsyncIterator[Path | None]:

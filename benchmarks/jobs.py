@@ -1,0 +1,51 @@
+"""The runner's time and memory as a job grows, and a report on 10,000 trials."""
+
+import json
+import os
+import random
+import subprocess
+import sys
+import time
+from datetime import datetime
+
+from benchmarks.workload import trivial_task
+from harbor_env import run_job
+from support.model_server import ModelServer, tool_call, turns_so_far
+
+COMMAND = [sys.executable, "-m", "harbor_env"]
+
+
+def time_job(task, count):
+    flags = ["--sandbox", "local", "-q", "-n", "8", "-k", str(count), "-o", task.parent, "--job-name", str(count)]
+    runner = subprocess.Popen([*COMMAND, "run", task, *flags], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(runner.pid, 0)
+    result = json.loads((task.parent / str(count) / "result.json").read_text())
+    assert (status, result["stats"]["evals"]["oracle__adhoc"]["metrics"]) == (0, [{"mean": 1}])
+    seconds = datetime.fromisoformat(result["finished_at"]) - datetime.fromisoformat(result["started_at"])
+    return {"ms_a_trial": round(seconds.total_seconds() * 1000 / count), "megabytes": round(usage.ru_maxrss / 1024)}
+
+
+def time_report(task):
+    """Copies of one real trial of ten turns stand for 10 checkpoints, 250 tasks and 4 attempts."""
+    model, chance, job = ModelServer(), random.Random(0), task.parent / "large"
+    command = tool_call("bash", command="head -c 1000 /usr/lib/python3*/os.py")
+    model.script = lambda request: command if turns_so_far(request) < 9 else "Done."
+    (real,) = run_job(task, models=[f"m@{model.url}"], sandbox="local", jobs_dir=task.parent).glob("*/result.json")
+    logs = {path.relative_to(real.parent): path.read_bytes() for path in real.parent.glob("*/*")}
+    document = json.loads(real.read_text())
+    for number in range(10_000):
+        for name, content in logs.items():
+            (path := job / str(number) / name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+        reward = float(chance.random() < 0.2 + number % 10 / 20)
+        document["harbor_env"] |= {"model": f"step-{number % 10}", "task_name": f"task-{number // 40}"}
+        document["harbor_env"] |= {"reward": reward, "rewards": {"reward": reward}}
+        (job / str(number) / "result.json").write_text(json.dumps(document, indent=2))
+    started = time.perf_counter()
+    subprocess.run([*COMMAND, "report", job, "-o", page := job / "report.html"], stdout=subprocess.DEVNULL, check=True)
+    return {"seconds": round(time.perf_counter() - started, 1), "megabytes": round(page.stat().st_size / 1e6, 1)}
+
+
+def measure(folder):
+    task = trivial_task(folder / "trivial")
+    return {"runs": {count: time_job(task, count) for count in (500, 5000)}, "report": time_report(task)}

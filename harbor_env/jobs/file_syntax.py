@@ -1,0 +1,59 @@
+"""Reading a job file's YAML or JSON. Scalars stay text, so that `version: 1.10` and `CODE: 007` mean what they say."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from harbor_env.tasks.text_files import read_text
+
+
+class _TextLoader(yaml.SafeLoader):
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
+        _require_distinct((str(key.value) for key, _ in node.value), f" after line {node.start_mark.line + 1}")
+        return node
+
+
+def read_document(path: Path) -> Any:
+    text = read_text(path)
+    try:
+        if path.suffix.lower() == ".json":
+            return json.loads(text, parse_int=str, parse_float=str, object_pairs_hook=_as_dict)
+        return yaml.load(text, _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ValueError(f"{path}{line}: {error.problem}.") from None
+    except (ValueError, RecursionError, yaml.YAMLError) as error:
+        raise ValueError(f"{path}: {error}.") from None
+
+
+def with_numbers(value: Any) -> Any:
+    """For a part that has no schema to tell numbers from text, such as sampling arguments."""
+    if isinstance(value, dict):
+        return {key: each if key in ("stop", "extra_headers") else with_numbers(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [with_numbers(each) for each in value]
+    try:
+        parsed = json.loads(value.lower() if value in ("True", "False") else value)
+    except (TypeError, ValueError):
+        return value
+    return parsed if isinstance(parsed, int | float) else value
+
+
+def _as_dict(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    _require_distinct((key for key, _ in pairs), "")
+    return dict(pairs)
+
+
+def _require_distinct(keys: Iterable[str], where: str) -> None:
+    if twice := [key for key, count in Counter(keys).items() if count > 1]:
+        raise ValueError(f"the key {twice[0]} appears twice{where}")

@@ -1,0 +1,110 @@
+"""Harbor's folder, which its own models accept and its viewer opens."""
+
+import hashlib
+import uuid
+from pathlib import Path
+
+from harbor_env.gateway import Json
+from harbor_env.jobs.layouts.layout import Layout, Progress
+from harbor_env.jobs.plan import PlannedTrial
+from harbor_env.jobs.store import write_json
+from harbor_env.tasks import Task
+from harbor_env.trial import Fault, StepResult, TrialResult
+from harbor_env.trial.logs import LogPlaces
+from harbor_env.trial.result import TIMED_PHASES, Span, now
+
+
+class HarborLayout(Layout):
+    log_places = LogPlaces()
+
+    def trial_name(self, planned: PlannedTrial) -> str:
+        who, task = planned.contestant, planned.pinned.source.name
+        identity = repr((who.agent.name, who.model_name, planned.pinned.dataset, task, planned.attempt))
+        return f"{task[:48]}__{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+
+    def config_document(self, job_file: Json | None) -> Json:
+        config = self.config
+        models: list[str | None] = [model.shown_as for model in config.models] or [None]
+        return {
+            "job_name": config.name,
+            "jobs_dir": str(config.jobs_dir),
+            "n_attempts": config.n_attempts,
+            "n_concurrent_trials": config.n_concurrent,
+            "timeout_multiplier": config.settings.timeout_multiplier,
+            "agents": [{"name": agent.name, "model_name": model} for agent in config.agents for model in models],
+            "datasets": [{"path": str(dataset.path)} for dataset in config.datasets if dataset.path],
+        }
+
+    def trial_document(self, planned: PlannedTrial, result: TrialResult, ours: Json) -> Json:
+        agent, model, name = planned.contestant.agent, planned.contestant.model_name, self.trial_name(planned)
+        has_steps = isinstance(planned.task, Task) and bool(planned.task.config.steps)
+        only_step = result.steps[0] if result.steps and not has_steps else StepResult(None)
+        timings, path = result.timings | only_step.timings, str(planned.pinned.source.directory)
+        graded = only_step.graded or result.rewards is not None
+        return {
+            "id": str(uuid.uuid4()),
+            "task_name": result.task_name,
+            "trial_name": name,
+            "trial_uri": (self.config.directory / name).as_uri(),
+            "task_id": {"path": path},
+            "source": planned.pinned.dataset,
+            "task_checksum": ours["task_checksum"],
+            "config": {
+                "task": {"path": path, "source": planned.pinned.dataset},
+                "trial_name": name,
+                "trials_dir": str(self.config.directory),
+                "timeout_multiplier": self.config.settings.timeout_multiplier,
+                "agent": {"name": agent.name, "model_name": model},
+            },
+            "agent_info": {"name": agent.name, "version": agent.version, "model_info": model and {"name": model}},
+            "agent_result": {
+                "n_input_tokens": ours["input_tokens"],
+                "n_output_tokens": ours["output_tokens"],
+                "cost_usd": ours["cost_usd"],
+            },
+            "verifier_result": {"rewards": result.rewards} if graded and not result.fault else None,
+            "exception_info": _exception(result.exception),
+            **(_span(result.span) or {}),
+            **{phase: _span(timings.get(phase)) for phase in TIMED_PHASES},
+            "step_results": [_step(step) for step in result.steps] if has_steps else None,
+        }
+
+    def write_beside_result(self, folder: Path, document: Json) -> None:
+        write_json(folder / "config.json", document["config"])
+
+    def job_document(self, progress: Progress) -> Json:
+        return {
+            "id": progress.id,
+            "started_at": progress.started_at.isoformat(),
+            "updated_at": now().isoformat(),
+            "finished_at": progress.finished_at and progress.finished_at.isoformat(),
+            "n_total_trials": len(progress.planned),
+            "stats": progress.stats,
+        }
+
+
+def _step(step: StepResult) -> Json:
+    return {
+        "step_name": step.name,
+        "verifier_result": {"rewards": step.rewards} if step.graded else None,
+        "exception_info": _exception(step.exception),
+        "agent_execution": _span(step.timings.get("agent_execution")),
+        "verifier": _span(step.timings.get("verifier")),
+    }
+
+
+def _exception(fault: Fault | None) -> Json | None:
+    if fault is None:
+        return None
+    return {
+        "exception_type": fault.type,
+        "exception_message": fault.message,
+        "exception_traceback": fault.traceback,
+        "occurred_at": fault.occurred_at.isoformat(),
+    }
+
+
+def _span(span: Span | None) -> Json | None:
+    if span is None:
+        return None
+    return {"started_at": span.started_at.isoformat(), "finished_at": (span.finished_at or span.started_at).isoformat()}

@@ -1,0 +1,70 @@
+"""A job's tasks, each pinned by its content, so that a resumed job runs the same ones."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from harbor_env.errors import TaskError
+from harbor_env.jobs.config import DatasetConfig, JobConfig, Strict
+from harbor_env.sandboxes.build_context import context_digest
+from harbor_env.sandboxes.lifetime import cache_dir
+from harbor_env.tasks.git import checkout
+from harbor_env.tasks.registry import registry_sources
+from harbor_env.tasks.sources import Source, local_sources
+from harbor_env.tasks.text_files import read_text, require_inside
+
+# Not the whole folder, where a README or the job itself may change.
+_FILES, _FOLDERS = ("task.toml", "instruction.md"), ("environment", "tests", "solution", "steps")
+
+
+class PinnedTask(Strict):
+    dataset: str | None  # None for a task that was given by itself
+    source: Source
+    checksum: str
+
+
+def pin_tasks(config: JobConfig) -> list[PinnedTask]:
+    pinned: list[PinnedTask] = []
+    for index, dataset in enumerate(config.datasets):
+        try:
+            sources = _sources(dataset)
+        except (TaskError, OSError) as error:
+            if config.layout == "harbor":
+                raise
+            raise TaskError(f"datasets.{index}: {error}") from None
+        is_alone = sources[0].directory == dataset.path and config.layout == "harbor"
+        name = None if is_alone else dataset.path.name if dataset.path else dataset.name
+        if any(each.dataset == name for each in pinned):
+            raise ValueError(f"datasets.{index}: two datasets are named {name}, so their results would mix.")
+        pinned += [PinnedTask(dataset=name, source=each, checksum=task_checksum(each.directory)) for each in sources]
+    return pinned
+
+
+def require_unchanged(pinned: Sequence[PinnedTask]) -> None:
+    for source in (each.source for each in pinned):
+        if source.git_url and source.commit:
+            checkout(source.git_url, source.commit, cache_dir())  # in case the cache has been emptied
+    if changed := [each.source for each in pinned if task_checksum(each.source.directory) != each.checksum]:
+        listed = ", ".join(f"{source.name} ({source.directory})" for source in changed[:10])
+        raise TaskError(f"{len(changed)} of the job's tasks changed or vanished since it began: {listed}.")
+
+
+def task_checksum(directory: Path) -> str:
+    """A SHA-256 of all that a trial reads. A part that cannot be read counts by its absence."""
+    digest = hashlib.sha256()
+    for name in (*_FILES, *_FOLDERS):
+        try:
+            if (path := directory / name).is_symlink():
+                require_inside(path, directory)
+            content = read_text(path) if name in _FILES else context_digest(path)
+        except (TaskError, OSError):
+            content = None
+        digest.update(repr((name, content)).encode())
+    return digest.hexdigest()
+
+
+def _sources(dataset: DatasetConfig) -> list[Source]:
+    if dataset.path:
+        return local_sources(dataset.path, dataset.tasks)
+    assert dataset.registry and dataset.name
+    return registry_sources(dataset.registry, dataset.name, dataset.version, dataset.tasks, cache_dir())

@@ -1,0 +1,147 @@
+"""One stored trial, in the same few fields whoever wrote it: we, Harbor, or Rollout."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+from datetime import datetime
+
+from harbor_env import errors
+from harbor_env.gateway import Json
+from harbor_env.sandboxes.backend import STAND_IN
+from harbor_env.scoring import Outcome, Rewards, get_rules, training_reward
+
+FORMAT_VERSION = 1
+_MESSAGE_CHARACTERS = 300
+_OWNERS_IN_ROLLOUT = {"agent_execution": "agent", "verifier": "verifier", "task": "task", "environment_build_f": "task"}
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    name: str  # its folder, below the job's
+    agent: str
+    model: str | None
+    dataset: str | None
+    rules: str
+    outcome: Outcome
+    reward: float | None  # the training reward, or None if the rules leave the trial out
+    error_type: str | None
+    error_owner: str | None
+    error_message: str | None
+    attempt: int | None = None
+    tampering: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
+    input_tokens: int | None = None
+    output_tokens: int | None = None
+    cost: float | None = None
+    seconds: float | None = None
+    checksum: str | None = None
+    commit: str | None = None
+
+    @property
+    def group(self) -> str:
+        """Harbor's key for the trials that are scored together."""
+        return "__".join([self.agent, *([self.model] if self.model else []), self.dataset or "adhoc"])
+
+
+def record_of(name: str, document: Json) -> Record:
+    """Raises KeyError or TypeError for what is no trial's result."""
+    if "harbor_env" in document:
+        return _ours(name, require_known_format(document["harbor_env"]))
+    return _harbors(name, document) if "agent_info" in document else _rollouts(name, document)
+
+
+def require_known_format(section: Json) -> Json:
+    if section["format_version"] > FORMAT_VERSION:
+        raise ValueError(f"It is in format {section['format_version']}, from a newer harbor-env. Upgrade to read it.")
+    return section
+
+
+def _ours(name: str, trial: Json) -> Record:
+    rewards = trial["rewards"] and trial["rewards"] | {key: float(text) for key, text in trial["not_finite"].items()}
+    of_steps = tuple(step["exception"] for step in trial["steps"] if step["exception"])
+    outcome, error = Outcome(trial["task_name"], rewards, trial["exception"], of_steps), trial["error"] or {}
+    stand_in = [f"ran on the {STAND_IN}"] if trial["image"] == STAND_IN else []
+    return Record(
+        name,
+        trial["agent"],
+        trial["model"],
+        trial["dataset"],
+        trial["rules"],
+        outcome,
+        trial["reward"] if outcome.counts_under(get_rules(trial["rules"])) else None,
+        error.get("type"),
+        error.get("owner"),
+        error["message"][:_MESSAGE_CHARACTERS] if error else None,
+        trial["attempt"],
+        tuple(trial["tampering"]),
+        (*stand_in, *(f"ran without its limit {limit}" for limit in trial["unenforced"])),
+        trial["input_tokens"],
+        trial["output_tokens"],
+        trial["cost_usd"],
+        trial["timings"]["total"],
+        trial["task_checksum"],
+        trial["task_git_commit_id"],
+    )
+
+
+def _harbors(name: str, trial: Json) -> Record:
+    rules = get_rules("harbor-0.26" if "reward_valid" in trial else "harbor-0.13")
+    stored = (trial.get("verifier_result") or {}).get("rewards") if trial.get("reward_valid", True) else None
+    rewards = stored and {key: math.nan if value is None else value for key, value in stored.items()}
+    steps, own = trial.get("step_results") or (), trial.get("exception_info")
+    of_steps = [step["exception_info"] for step in steps if step.get("exception_info")]
+    outcome = Outcome(
+        trial["task_name"], rewards, own and own["exception_type"], [e["exception_type"] for e in of_steps]
+    )
+    error: Json = own or next(iter(of_steps), {})
+    usage = [each["agent_result"] for each in (trial, *steps) if each.get("agent_result")]
+    input_tokens, output_tokens, cost = (
+        sum(known) if (known := [each[key] for each in usage if each.get(key) is not None]) else None
+        for key in ("n_input_tokens", "n_output_tokens", "cost_usd")
+    )
+    started, finished = (trial.get(key) and datetime.fromisoformat(trial[key]) for key in ("started_at", "finished_at"))
+    return Record(
+        name,
+        trial["agent_info"]["name"],
+        (trial["agent_info"].get("model_info") or {}).get("name"),
+        trial.get("source"),
+        rules.name,
+        outcome,
+        _scalar(rewards) if outcome.counts_under(rules) else None,
+        error.get("exception_type"),
+        getattr(getattr(errors, error["exception_type"], None), "owner", "unknown") if error else None,
+        error["exception_message"][:_MESSAGE_CHARACTERS] if error else None,
+        input_tokens=input_tokens,
+        output_tokens=output_tokens,
+        cost=cost,
+        seconds=(finished - started).total_seconds() if started and finished else None,
+        checksum=trial.get("task_checksum"),
+        commit=trial["task_id"].get("git_commit_id"),
+    )
+
+
+def _rollouts(name: str, trial: Json) -> Record:
+    reward, error = trial["reward"], trial.get("error") or {}
+    owners = (owner for prefix, owner in _OWNERS_IN_ROLLOUT.items() if error["type"].startswith(prefix))
+    return Record(
+        name,
+        trial["agent_name"],
+        None,
+        trial["dataset_name"],
+        "rollout",
+        Outcome(trial["task_name"], None if reward is None else {"reward": reward}, error.get("type")),
+        reward,
+        error.get("type"),
+        next(owners, "infrastructure") if error else None,
+        error["message"][:_MESSAGE_CHARACTERS] if error else None,
+        trial["attempt"],
+        cost=trial.get("cost"),
+        seconds=(trial.get("durations") or {}).get("total_sec"),
+        commit=trial.get("task_git_commit_id"),
+    )
+
+
+def _scalar(rewards: Rewards | None) -> float:
+    with contextlib.suppress(errors.UnusableRewardError):
+        return training_reward(rewards)
+    return 0.0

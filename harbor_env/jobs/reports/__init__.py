@@ -1,0 +1,1 @@
+"""Reading finished jobs, and comparing them."""

@@ -1,0 +1,41 @@
+"""Reports from Python."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from harbor_env.jobs.reports.comparison import compare
+from harbor_env.jobs.reports.page import render_page
+from harbor_env.jobs.reports.reading import read_checkpoints
+
+if TYPE_CHECKING:
+    from datasets import Dataset
+
+File = str | Path | None
+
+
+def compare_jobs(*folders: str | Path, html: File = None, csv: File = None, parquet: File = None) -> dict[str, Any]:
+    """The figures of a report on these jobs. Writes the page and the tables that are asked for."""
+    checkpoints, notes = read_checkpoints(folders)
+    figures = compare(checkpoints, notes)
+    if html:
+        Path(html).write_bytes(render_page(checkpoints, figures).encode(errors="replace"))
+    if csv or parquet:
+        from pyarrow.parquet import write_table
+
+        from harbor_env.jobs.reports.tables import as_table, write_csv
+
+        table = as_table(checkpoints)
+        if csv:
+            write_csv(table, Path(csv))
+        if parquet:
+            write_table(table, parquet)
+    return figures
+
+
+def load_results(*folders: str | Path) -> "Dataset":
+    """One row for each trial of these jobs."""
+    from datasets import Dataset
+
+    from harbor_env.jobs.reports.tables import as_table
+
+    return Dataset(as_table(read_checkpoints(folders)[0]))

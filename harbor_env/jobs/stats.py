@@ -1,0 +1,66 @@
+"""The `stats` of Harbor's result.json, from trials' records."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from harbor_env.gateway import Json
+from harbor_env.jobs.records import Record
+from harbor_env.scoring import Metric, get_rules, score_trials
+
+
+def by_group(records: Iterable[Record]) -> dict[str, list[Record]]:
+    groups = defaultdict(list)
+    for record in records:
+        groups[record.group].append(record)
+    return {group: sorted(groups[group], key=lambda record: record.name) for group in sorted(groups)}
+
+
+def job_stats(records: Sequence[Record], planned: int, metrics: Sequence[Metric]) -> Json:
+    evals = {group: group_stats(members, metrics) for group, members in by_group(records).items()}
+    return {
+        "n_completed_trials": len(records),
+        "n_errored_trials": sum(stats["n_errors"] for stats in evals.values()),
+        "n_pending_trials": planned - len(records),
+        "evals": evals,
+        "n_input_tokens": total(record.input_tokens for record in records),
+        "n_output_tokens": total(record.output_tokens for record in records),
+        "cost_usd": total(record.cost for record in records),
+    }
+
+
+def group_stats(records: Sequence[Record], metrics: Sequence[Metric]) -> Json:
+    rules = get_rules(records[0].rules)
+    scores = score_trials((record.outcome for record in records), rules, metrics)
+    rewarded = [each for each in records if each.outcome.rewards is not None and each.outcome.counts_under(rules)]
+    by_reward: dict[str, dict[Any, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for record in rewarded:
+        for key, value in (record.outcome.rewards or {}).items():
+            by_reward[key][value if value == value else "nan"].append(record.name)
+    by_exception = defaultdict(list)
+    for record in records:
+        for exception in record.outcome.errors_under(rules):
+            by_exception[exception].append(record.name)
+    return {
+        "n_trials": len(rewarded),
+        "n_errors": sum(bool(record.outcome.errors_under(rules)) for record in records),
+        **scores._asdict(),
+        "reward_stats": {key: {str(value): names for value, names in each.items()} for key, each in by_reward.items()},
+        "exception_stats": dict(by_exception),
+    }
+
+
+def flat_scores(stats: Json) -> dict[str, float | None]:
+    """Several metrics of several reward keys share those keys' names, so the later ones are numbered."""
+    scores: dict[str, float | None] = {}
+    for number, metric in enumerate(stats["metrics"], 1):
+        scores |= {f"{name} ({number})" if name in scores else name: value for name, value in metric.items()}
+    return scores | {f"pass@{k}": value for k, value in stats["pass_at_k"].items()}
+
+
+def total(amounts: Iterable[float | None]) -> float | None:
+    known = [amount for amount in amounts if amount is not None]
+    if not known:
+        return None
+    return sum(known) if all(isinstance(amount, int) for amount in known) else math.fsum(known)

@@ -1,0 +1,85 @@
+"""Tasks in git repositories. Each commit is fetched once, into a cache that processes can share."""
+
+import contextlib
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from harbor_env.errors import TaskError, UnsupportedFeatureError
+
+# A registry is not trusted, and git's other protocols can run commands.
+_GIT_ENV = {"GIT_ALLOW_PROTOCOL": "file:git:http:https:ssh", "GIT_TERMINAL_PROMPT": "0"}
+_OF_ANOTHER_REPOSITORY = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE")
+
+
+def without_credentials(text: str) -> str:
+    return re.sub(r"(https?://)[^/@\s]+@", r"\1", text)
+
+
+def latest_commit(url: str) -> str:
+    if not (found := _git("ls-remote", "--", url, "HEAD").split()):
+        raise TaskError(f"{without_credentials(url)} has no commit.")
+    return found[0]
+
+
+def local_commit(folder: Path) -> str | None:
+    with contextlib.suppress(TaskError):
+        return _git("rev-parse", "HEAD", cwd=folder).strip()
+    return None
+
+
+def checkout(url: str, commit: str, cache: Path) -> Path:
+    target = cache / "git" / hashlib.sha256(without_credentials(url).encode()).hexdigest()[:16] / commit
+    if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=target.parent) as partial:
+            _fetch(url, commit, tree := Path(partial, "tree"))
+            try:
+                tree.rename(target)
+            except OSError:
+                if not target.exists():  # Otherwise another process was quicker.
+                    raise
+    return target
+
+
+def require_whole(tree: Path, paths: list[str]) -> None:
+    """A task with a stub in place of a file would run, and score wrongly."""
+    modules = [
+        line.partition("\t")[2] for line in _git("ls-files", "-sz", cwd=tree).split("\0") if line[:6] == "160000"
+    ]
+    pointers = _git("grep", "-lzI", "^version https://git-lfs.github.com/spec/", cwd=tree, fine=1).split("\0")[:-1]
+    pointers = [path for path in pointers if (tree / path).stat().st_size < 200]
+    for stubs, what in ((modules, "a git submodule"), (pointers, "in Git LFS, and git-lfs is not set up")):
+        if found := next((stub for stub in stubs if any(Path(stub).is_relative_to(path) for path in paths)), None):
+            raise UnsupportedFeatureError(f"{found} is {what}. Clone the tasks yourself, and give their path.")
+
+
+def _fetch(url: str, commit: str, tree: Path) -> None:
+    _git("init", "-q", str(tree))
+    _git("remote", "add", "--", "origin", url, cwd=tree)
+    try:
+        _git("fetch", "-q", "--depth=1", "origin", commit, cwd=tree)
+    except TaskError:  # Not every server gives out a commit by its id, and none by a short one.
+        _git("fetch", "-q", "--tags", "origin", cwd=tree)
+    try:
+        _git("-c", "core.autocrlf=false", "checkout", "-q", "--detach", f"{commit}^{{commit}}", cwd=tree)
+    except TaskError as error:
+        raise TaskError(f"Commit {commit} of {without_credentials(url)} cannot be checked out. {error}") from None
+    _git("remote", "remove", "origin", cwd=tree)  # Its URL may hold a token.
+    (tree / ".git/FETCH_HEAD").unlink(missing_ok=True)
+
+
+def _git(*arguments: str, cwd: Path | None = None, fine: int = 0) -> str:
+    if not shutil.which("git"):
+        raise TaskError("Tasks in a git repository need git to be installed.")
+    env = {name: value for name, value in os.environ.items() if name not in _OF_ANOTHER_REPOSITORY} | _GIT_ENV
+    run = subprocess.run(["git", *arguments], cwd=cwd, env=env, capture_output=True, stdin=subprocess.DEVNULL)
+    if run.returncode not in (0, fine):
+        raise TaskError(
+            without_credentials(f"git {' '.join(arguments)}: {run.stderr.decode(errors='replace').strip()}")
+        )
+    return os.fsdecode(run.stdout)
