@@ -13,6 +13,7 @@ import yaml
 
 from harbor_env import HarborEnv, compare_jobs, resume_job, run_job
 from harbor_env.errors import TaskError
+from harbor_env.jobs.job_file import read_job_file
 from support.cli import harbor_env
 from support.needs import BASE_IMAGE
 from support.repositories import commit_all
@@ -179,6 +180,7 @@ def test_each_type_of_error(run_file, registry, engine, tmp_path):
     assert found == expected | {"renamed__1": (None, "task_not_found"), "sound__1": (1, None)}
     assert trials["agent_execution_failed__1"]["durations"]["verifier_sec"] is None
     assert len(list(job.rglob("error.txt"))) == 13
+    assert "oracle / set: the rules leave 12 of 13 trials out" in " ".join(compare_jobs(job)["notes"])
     assert read(job / "result.json").items() >= {"completed_trials": 1, "failed_trials": 13, "mean_reward": 1}.items()
 
 
@@ -288,3 +290,18 @@ def test_a_stub_of_git_lfs_is_refused(registry, tmp_path):
     commit_all(tmp_path / "repository")
     with pytest.raises(TaskError, match="deep/task/tests/data is in Git LFS"):
         HarborEnv(registry=tmp_path, dataset_name="latest")
+
+
+def test_sampling_arguments_keep_their_types(tmp_path):
+    arguments = '{temperature: .7, min_p: 1e-5, seed: 3, user: "42", stop: [END, "1"], extra_body: {think: no}}'
+    text = f"agents: [{{name: bash}}]\ndatasets: [{{path: .}}]\nmodels: [{{name: m, sampling_args: {arguments}}}]"
+    (tmp_path / "job.yaml").write_text(text)
+    expected = {
+        "temperature": 0.7,
+        "min_p": 1e-5,
+        "seed": 3,
+        "user": "42",
+        "stop": ["END", "1"],
+        "extra_body": {"think": False},
+    }
+    assert read_job_file(tmp_path / "job.yaml").as_config().models[0].sampling_args == expected

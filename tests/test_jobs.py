@@ -12,6 +12,7 @@ import pytest
 from aiohttp import web
 
 from harbor_env import compare_jobs, resume_job, run_job
+from harbor_env.jobs.secrets import hide_secrets
 from support.agents import curl
 from support.cli import COMMAND, harbor_env, trials_of
 from support.model_server import ModelServer
@@ -100,8 +101,31 @@ def test_secrets_are_not_stored_and_resume_asks_for_them(tasks, tmp_path):
     harbor_env("run", tasks, *flags, "-o", tmp_path, "--job-name", "job")
     stored = "".join(path.read_text() for path in tmp_path.glob("job/**/*.*"))
     assert ("hunter2" in stored, "MAX_TOKENS=9999" in stored) == (False, True)
-    assert "MY_TOKEN" in harbor_env("resume", tmp_path / "job", status=1).stderr
-    harbor_env("resume", tmp_path / "job", env={"MY_TOKEN": "hunter2!"})
+    assert "JOB_SECRET_MY_TOKEN" in harbor_env("resume", tmp_path / "job", status=1, env={"MY_TOKEN": "other"}).stderr
+    harbor_env("resume", tmp_path / "job", env={"JOB_SECRET_MY_TOKEN": "hunter2!"})
+
+
+def test_what_is_taken_for_a_secret():
+    secret = {"DB": "postgres://u:pw@${HOST}/db", "REPO": "https://pw@host/x", "GH_PAT": "pw", "A_KEY": "${A:-pw}"}
+    plain = {"GIT_AUTHOR_NAME": "bot", "AUTH_MODE": "none", "PATH": "/bin", "Authorization": "Bearer ${A}"}
+    stored = hide_secrets({"env": secret | plain, "registry": "https://host/registry.json?token=pw"})
+    assert "pw" not in json.dumps(stored)
+    assert stored["env"].items() >= plain.items()
+
+
+def test_a_job_holds_to_the_endpoint_that_it_began_with(tasks, model, tmp_path, monkeypatch):
+    monkeypatch.setenv("OPENAI_BASE_URL", model.url)
+    job = run_job(tasks, tasks=["a"], models=["policy"], sandbox="local", jobs_dir=tmp_path)
+    next(job.glob("*/result.json")).unlink()
+    monkeypatch.setenv("OPENAI_BASE_URL", "http://127.0.0.1:9")
+    resume_job(job)
+    assert len(model.requests) == 2
+
+
+def test_a_task_that_changes_under_a_job_is_reported(tasks, model, tmp_path):
+    model.script = lambda request: (tasks / "a/tests/more").touch() or "hello"
+    run = harbor_env("run", tasks, "-m", f"policy@{model.url}", "--sandbox", "local", "-o", tmp_path, status=1)
+    assert "1 of 3 trials ran on a task whose files changed" in run.stdout
 
 
 def test_checkpoints_at_their_own_endpoints(tasks, model, tmp_path):

@@ -15,7 +15,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from harbor_env.cli.display import cell, lines, make_console, make_table, printable
 from harbor_env.gateway import Json
 from harbor_env.jobs.job import Job
-from harbor_env.jobs.records import Record
+from harbor_env.jobs.records import TASK_CHANGED, Record
 from harbor_env.jobs.stats import flat_scores
 from harbor_env.scoring import aggregate, summarize_job, summary_line
 
@@ -48,7 +48,7 @@ def run_with_display(job: Job, *, quiet: bool) -> int:
     finally:
         logger.removeHandler(log)
     _print_closing(job, result)
-    return int(any(record.error_owner == "infrastructure" for record in job.records))
+    return int(any(record.error_owner == "infrastructure" or TASK_CHANGED in record.caveats for record in job.records))
 
 
 def _follower(job: Job, progress: Progress) -> Callable[[Record], None]:

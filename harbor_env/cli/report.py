@@ -38,7 +38,12 @@ def _print(figures: dict[str, Any], written: list[str]) -> None:
     console = make_console()
     rows = [
         (
-            *(each["label"], each["trials"], each["mean_reward"], interval_text(each["interval"])),
+            *(
+                each["label"],
+                f"{each['counted']} of {each['trials']}",
+                each["mean_reward"],
+                interval_text(each["interval"]),
+            ),
             lines(flat_scores(each)),
             lines(
                 {owner: sum(types.values()) for owner, types in each["errors"].items()}
@@ -47,7 +52,7 @@ def _print(figures: dict[str, Any], written: list[str]) -> None:
         )
         for each in figures["checkpoints"]
     ]
-    headings = ["checkpoint", "trials", "reward", "95% interval", "metrics", "trouble"]
+    headings = ["checkpoint", "counted", "reward", "95% interval", "metrics", "trouble"]
     console.print(make_table(headings, rows))
     ranked = sorted((each for each in figures["checkpoints"] if each["counted"]), key=lambda each: each["mean_reward"])
     best = {each["dataset"]: each["label"] for each in ranked}.values()

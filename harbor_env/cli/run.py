@@ -10,7 +10,9 @@ from harbor_env.cli.arguments import json_object, pairs, plain_errors
 from harbor_env.cli.options import COUNT, trial_options
 
 _AGENTS = "bash (the default with a model), oracle (without), nop, mini-swe-agent, codex, claude-code or opencode."
-_RAY = click.option("--ray", "ray_address", metavar="ADDRESS", help="Put the sandboxes on this Ray cluster, or auto.")
+_RAY = click.option(
+    "--ray", "ray_address", metavar="ADDRESS", help="Put the sandboxes on this Ray cluster; or auto, none."
+)
 _QUIET = click.option("-q", "--quiet", is_flag=True, help="No progress bar.")
 
 

@@ -1,5 +1,7 @@
 """What a job is to do."""
 
+import os
+import re
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -25,7 +27,8 @@ class Strict(BaseModel):
 class ModelConfig(Strict):
     name: str = Field(min_length=1)
     label: str | None = None  # for two checkpoints that are served under one name
-    base_url: str | None = None
+    # Settled now, so that a job that is resumed in another shell asks the same server.
+    base_url: str | None = Field(default_factory=lambda: os.environ.get("OPENAI_BASE_URL"), validate_default=True)
     api_key_env: str = "OPENAI_API_KEY"
     sampling_args: dict[str, Any] = Field(default_factory=dict)
     prices: tuple[Price, Price] | None = None  # dollars for a million tokens, in and out
@@ -39,8 +42,11 @@ class ModelConfig(Strict):
 
     @field_validator("sampling_args")
     @classmethod
-    def _asks_for_one_choice(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+    def _can_be_used_and_stored(cls, arguments: dict[str, Any]) -> dict[str, Any]:
         require_one_choice(arguments)
+        for key in (*arguments, *(arguments.get("extra_body") or ()), *(arguments.get("extra_query") or ())):
+            if re.search(r"api.?key|secret|password", key, re.IGNORECASE):
+                raise ValueError(f"{key} would be stored. Pass a secret in api_key_env or extra_headers")
         return arguments
 
     @property

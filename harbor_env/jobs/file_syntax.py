@@ -1,6 +1,7 @@
 """Reading a job file's YAML or JSON. Scalars stay text, so that `version: 1.10` and `CODE: 007` mean what they say."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,11 +12,19 @@ import yaml
 from harbor_env.tasks.text_files import read_text
 
 
+class _Unquoted(str):
+    pass
+
+
 class _TextLoader(yaml.SafeLoader):
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
+
+    def construct_scalar(self, node: Any) -> str:
+        text = super().construct_scalar(node)
+        return text if node.style else _Unquoted(text)
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
         node = super().compose_mapping_node(anchor)
@@ -27,7 +36,7 @@ def read_document(path: Path) -> Any:
     text = read_text(path)
     try:
         if path.suffix.lower() == ".json":
-            return json.loads(text, parse_int=str, parse_float=str, object_pairs_hook=_as_dict)
+            return json.loads(text, parse_int=_Unquoted, parse_float=_Unquoted, object_pairs_hook=_as_dict)
         return yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
@@ -39,14 +48,15 @@ def read_document(path: Path) -> Any:
 def with_numbers(value: Any) -> Any:
     """For a part that has no schema to tell numbers from text, such as sampling arguments."""
     if isinstance(value, dict):
-        return {key: each if key in ("stop", "extra_headers") else with_numbers(each) for key, each in value.items()}
+        return {str(key): with_numbers(each) for key, each in value.items()}
     if isinstance(value, list):
         return [with_numbers(each) for each in value]
-    try:
-        parsed = json.loads(value.lower() if value in ("True", "False") else value)
-    except (TypeError, ValueError):
+    if not isinstance(value, _Unquoted):
         return value
-    return parsed if isinstance(parsed, int | float) else value
+    if re.fullmatch(r"[-+]?[\d.]+[eE][-+]?\d+", value):  # PyYAML alone takes 1e-5 for text.
+        return float(value)
+    kind = yaml.resolver.Resolver().resolve(yaml.ScalarNode, value, (True, False))  # type: ignore[no-untyped-call]
+    return yaml.safe_load(value) if kind.endswith((":bool", ":int", ":float")) else str(value)
 
 
 def _as_dict(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

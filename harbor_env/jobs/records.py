@@ -11,6 +11,7 @@ from harbor_env.sandboxes.backend import STAND_IN
 from harbor_env.scoring import Outcome, Rewards, get_rules, training_reward
 
 FORMAT_VERSION = 1
+TASK_CHANGED = "ran on a task whose files changed after the job began"
 _MESSAGE_CHARACTERS = 300
 _OWNERS_IN_ROLLOUT = {"agent_execution": "agent", "verifier": "verifier", "task": "task", "environment_build_f": "task"}
 
@@ -74,7 +75,11 @@ def _ours(name: str, trial: Json) -> Record:
         error["message"][:_MESSAGE_CHARACTERS] if error else None,
         trial["attempt"],
         tuple(trial["tampering"]),
-        (*stand_in, *(f"ran without its limit {limit}" for limit in trial["unenforced"])),
+        (
+            *stand_in,
+            *[TASK_CHANGED] * trial["task_changed"],
+            *(f"ran without its limit {limit}" for limit in trial["unenforced"]),
+        ),
         trial["input_tokens"],
         trial["output_tokens"],
         trial["cost_usd"],

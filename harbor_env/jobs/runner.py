@@ -59,8 +59,6 @@ class Runner:
         except asyncio.CancelledError:
             _remove(folder)
             raise
-        if checksum != planned.pinned.checksum:
-            result.warnings.append("The task's files changed while the job ran.")
         ours = _our_section(planned, result, turns, checksum)
         document = self._layout.trial_document(planned, result, ours) | {"harbor_env": ours}
         folder.mkdir(parents=True, exist_ok=True)
@@ -92,6 +90,7 @@ def _our_section(planned: PlannedTrial, result: TrialResult, turns: Sequence[Tur
         "dataset": planned.pinned.dataset,
         "attempt": planned.attempt,
         "task_checksum": checksum,
+        "task_changed": checksum != planned.pinned.checksum,
         "task_git_commit_id": planned.pinned.source.commit,
         "input_tokens": tokens_in,
         "output_tokens": tokens_out,
@@ -105,10 +104,15 @@ def _our_section(planned: PlannedTrial, result: TrialResult, turns: Sequence[Tur
 def _make_client(model: ModelConfig) -> "AsyncOpenAI":
     from openai import AsyncOpenAI
 
-    base_url, key = model.base_url or os.environ.get("OPENAI_BASE_URL"), os.environ.get(model.api_key_env)
+    base_url, key = model.base_url, os.environ.get(model.api_key_env)
     if not key and model.api_key_env != "OPENAI_API_KEY":
         raise ValueError(f"{model.api_key_env}, which is to hold the key of {model.name}, is not set.")
     if not (key or base_url):
         raise ValueError(f"The model {model.name} needs {model.api_key_env} to be set, or a base URL.")
-    headers = expand(model.sampling_args.get("extra_headers") or {}, f"A header of {model.name}")
-    return AsyncOpenAI(base_url=base_url, api_key=key or "EMPTY", timeout=3600, default_headers=headers)
+    headers = expand(
+        {name: str(value) for name, value in (model.sampling_args.get("extra_headers") or {}).items()},
+        f"A header of {model.name}",
+    )
+    return AsyncOpenAI(
+        base_url=base_url or "https://api.openai.com/v1", api_key=key or "EMPTY", timeout=3600, default_headers=headers
+    )

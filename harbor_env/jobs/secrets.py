@@ -7,9 +7,10 @@ from typing import Any
 
 _REFERENCE = re.compile(r"\$\{(?P<name>[A-Za-z_]\w*)(:-(?P<default>[^}]*))?\}")
 _SECRET_NAME = re.compile(
-    r"KEY|SECRET|TOKEN(?!S|IZER)|PASS(WORD|WD|PHRASE)|CREDENTIAL|AUTH(?!OR$)|COOKIE", re.IGNORECASE
+    r"KEY|SECRET|TOKEN(?!S|IZER)|PASS(WORD|WD|PHRASE)|CREDENTIAL|COOKIE|AUTHORIZATION|(^|[_-])(AUTH|PASS|PAT)$",
+    re.IGNORECASE,
 )
-_PASSWORD_IN_URL = re.compile(r"://[^/@\s]+:[^/@\s]+@")
+_LOGIN_IN_URL = re.compile(r"(https?://[^/@\s]+|://[^/@\s]*:[^/@\s]+)@")
 
 
 def expand(values: Mapping[str, str], where: str) -> dict[str, str]:
@@ -29,22 +30,28 @@ def secrets_in(values: Mapping[str, str]) -> dict[str, str]:
 
 
 def hide_secrets(document: Any, *, in_table: bool = False) -> Any:
-    """In each `env` and `extra_headers` table, a secret that is spelled out gives way to a variable of its name."""
+    """In each `env` and `extra_headers` table, a secret that is spelled out gives way to a variable."""
     if isinstance(document, list | tuple):
         return [hide_secrets(each) for each in document]
     if not isinstance(document, dict):
         return document
     if in_table:
         return {name: _hidden(name, str(value)) for name, value in document.items()}
-    return {key: hide_secrets(value, in_table=key in ("env", "extra_headers")) for key, value in document.items()}
+    return {
+        key: value.partition("?")[0]  # A registry's token is in its query, and resuming needs no registry.
+        if key in ("registry", "url") and isinstance(value, str)
+        else hide_secrets(value, in_table=key in ("env", "extra_headers"))
+        for key, value in document.items()
+    }
 
 
 def _hidden(name: str, value: str) -> str:
-    references = list(_REFERENCE.finditer(value))
-    if not _is_secret(name, value) or (references and not any(match["default"] for match in references)):
+    spelled_out = _REFERENCE.sub(lambda match: match["default"] or "", value)
+    if not _is_secret(name, spelled_out) or spelled_out.strip() in ("", "Bearer"):
         return value
-    return "${" + re.sub(r"\W", "_", name) + "}"
+    # Not the variable's own name: the host's value of that may be a real key, where the job gave a dummy.
+    return "${JOB_SECRET_" + re.sub(r"\W", "_", name).upper() + "}"
 
 
 def _is_secret(name: str, value: str) -> bool:
-    return bool(_SECRET_NAME.search(name) or _PASSWORD_IN_URL.search(value))
+    return bool(_SECRET_NAME.search(name) or _LOGIN_IN_URL.search(value))

@@ -18,7 +18,7 @@ def require_sandbox_name(name: str) -> str:
 
 
 def make_provider(name: str, options: BackendOptions, ray_address: str | None) -> Backend | Cluster:
-    if ray_address is None:
+    if ray_address is None or ray_address == "none":
         return make_backend(name, options)
     if not find_spec("ray"):
         raise ValueError("Running on Ray needs the ray extra: pip install 'harbor-env[ray]'")

@@ -29,6 +29,13 @@ async def placed(
     if not reference:
         assert used[0].folder
         reference = await asyncio.to_thread(context_digest, used[0].folder)
-    cpus, memory = max(each.cpus or 1 for each in used), max(each.memory_mb or 0 for each in used)
+    # The agent's sandbox ends before a separate verifier starts, unless it is still wanted.
+    overlap = len(task.steps) > 1 or settings.preserve != "never"
+    cpus = _peak([each.cpus or 1 for each in used], overlap)
+    memory = round(_peak([each.memory_mb or 0 for each in used], overlap))
     async with provider.reserve(Needs(cpus, memory, hashlib.sha256(reference.encode()).hexdigest())) as backend:
         yield backend
+
+
+def _peak(amounts: list[float], overlap: bool) -> float:
+    return amounts[0] + max(amounts[1:], default=0) if overlap else max(amounts)

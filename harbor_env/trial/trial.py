@@ -212,6 +212,8 @@ class Trial:
         try:
             if not self.sandbox.stopped:
                 await self._logs.save_the_rest(self.sandbox)
+            if result.error and result.error.retryable:  # A retry's result would not name this copy.
+                return
             if when == "always" or (when == "on_failure" and (result.error or (result.rewards and result.reward != 1))):
                 result.preserved = await self.sandbox.machine.preserve()
         except SandboxError as error:

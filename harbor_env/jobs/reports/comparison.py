@@ -120,6 +120,14 @@ def _caveats(checkpoints: Sequence[Checkpoint]) -> Iterator[str]:
     records = [record for each in checkpoints for record in each.records]
     if len(rules := sorted({record.rules for record in records})) > 1:
         yield f"These jobs were scored under different rules: {', '.join(rules)}."
+    for each in checkpoints:
+        if left_out := sum(record.reward is None for record in each.records):
+            yield f"{each.label}: the rules leave {left_out} of {len(each.records)} trials out of its score."
+    datasets = defaultdict(set)
+    for record in records:
+        datasets[record.outcome.task_name].add(record.dataset or "adhoc")
+    if unpaired := sorted({name for names in datasets.values() if len(names) > 1 for name in names}):
+        yield f"The datasets {', '.join(unpaired)} share names of tasks. Only runs on one dataset are paired."
     versions = defaultdict(set)
     for record in records:  # Our checksums, which come with an attempt's number, are not Harbor's.
         if record.checksum:

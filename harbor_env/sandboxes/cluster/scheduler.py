@@ -19,7 +19,8 @@ from harbor_env.sandboxes.cluster.node import Node
 from harbor_env.sandboxes.cluster.remote import NodeHandle, RemoteBackend
 from harbor_env.sandboxes.lifetime import Once
 
-_WAIT_FOR_A_WARM_NODE_SEC, _LOOK_AGAIN_SEC, _SHUN_SEC = 1, 30, 60
+_WAIT_FOR_A_WARM_NODE_SEC, _LOOK_AGAIN_SEC, _SHUN_SEC = 1, 30, 300
+_TIME_TO_START_SEC = 90
 
 logger = logging.getLogger("harbor_env")
 
@@ -75,9 +76,12 @@ class RayCluster:
     async def _start(self, node: NodeHandle) -> None:
         async def start() -> None:
             try:
-                node.sandbox, node.images = await node.call("start", version("harbor-env"), self._sandbox, self.options)
-            except TrialError as error:
-                node.fail(f"The node {node.address} cannot run sandboxes: {error}")
+                async with asyncio.timeout(_TIME_TO_START_SEC):
+                    node.sandbox, node.images = await node.call(
+                        "start", version("harbor-env"), self._sandbox, self.options
+                    )
+            except (TrialError, TimeoutError) as error:
+                node.fail(f"The node {node.address} cannot run sandboxes: {str(error) or 'it does not answer.'}")
                 logger.warning(node.failure)
 
         await self._started.get(f"start {node.actor}", start)
