@@ -21,6 +21,11 @@ os.environ["HARBOR_ENV_CACHE"] = str(BASE_ARCHIVE.parent / "cache")
 STARTER_IMAGE = "python:3.12-slim"
 
 
+def pytest_collection_modifyitems(items):
+    """Their installs are slow, and should not be what the other workers wait for at the end."""
+    items.sort(key=lambda item: item.path.name != "test_real_agents.py")
+
+
 @pytest.fixture(scope="session")
 def engine():
     """The Docker SDK's own client, to look at the engine from outside."""

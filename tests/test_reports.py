@@ -16,7 +16,7 @@ from harbor_env import compare_jobs, load_results, run_job
 from harbor_env.jobs.reports.uncertainty import holm, mean_with_interval, sign_flip_p
 from support.cli import harbor_env
 from support.model_server import ModelServer, tool_call, turns_so_far
-from support.needs import peer_program, require
+from support.needs import BASE_IMAGE, peer_program, require
 from support.peers import HARBOR_OF_RULES
 from support.tasks import write_task
 
@@ -102,10 +102,11 @@ def test_what_is_no_job_is_named(job, tmp_path):
 
 
 def test_a_real_harbor_jobs_metrics_are_reproduced(engine, rules, tmp_path):
+    prebuilt = f'[environment]\ndocker_image = "{BASE_IMAGE}"'
     sets = {"binary": [{"txt": "1"}, {}], "keys": [{"json": '{"a": 0.1, "b": 0.7}'}, {"json": '{"a": 0.2}'}]}
     for name, cases in sets.items():
         for number, case in enumerate(cases):
-            write_task(tmp_path / name / f"task-{number}", **case)
+            write_task(tmp_path / name / f"task-{number}", toml=prebuilt, files={"environment/.keep": ""}, **case)
     config = {"datasets": [{"path": name} for name in sets], "metrics": [{"type": "mean"}, {"type": "max"}]}
     (tmp_path / "job.json").write_text(json.dumps(config))
     harbor = peer_program(f"harbor-{HARBOR_OF_RULES[rules]}", "harbor")

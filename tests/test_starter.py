@@ -27,10 +27,10 @@ def test_real_harbor_reads_the_same_instructions(rules):
     assert [instruction for instruction, _ in harbors] == [row["prompt"][0]["content"] for row in rows]
 
 
-def test_vf_eval(sandbox_name, model, tmp_path):
+def test_vf_eval(any_sandbox, model, tmp_path):
     solution = (TASKS / "fix-median/solution/solve.sh").read_text()
     model.script = lambda request: [solution, "done"][turns_so_far(request)]
-    arguments = {"run_command": SHELL_LOOP, "tasks": ["fix-median"], "sandbox": sandbox_name}
+    arguments = {"run_command": SHELL_LOOP, "tasks": ["fix-median"], "sandbox": any_sandbox}
     command = [
         Path(sys.executable).with_name("vf-eval"),
         "harbor-starter",

@@ -1,6 +1,7 @@
-"""Runs inside a real Harbor's environment: reads a pickled (function name, cases) and writes Harbor's answers."""
+"""Runs inside a real Harbor's environment: reads each pickled (function name, cases) and writes the answers."""
 
 import asyncio
+import functools
 import pickle
 import sys
 import tempfile
@@ -29,16 +30,21 @@ from harbor.verifier.verifier import Verifier
 METRICS = {"mean": Mean(), "max": Max(), "min": Min(), "sum": Sum()}
 
 
-def parse(task_dir, files):
-    """Harbor's whole verifier, with a container that has already written `files`."""
+@functools.cache
+def _container():
     container = AsyncMock(os=TaskOS.LINUX, is_path_mounted=Mock(return_value=True))
     container.exec.return_value.return_code = 0
+    return container
+
+
+def parse(task_dir, files):
+    """Harbor's whole verifier, with a container that has already written `files`."""
     with tempfile.TemporaryDirectory() as folder:
         paths = TrialPaths(trial_dir=Path(folder))
         paths.mkdir()
         for name, content in files.items():
             (paths.verifier_dir / name).write_bytes(content)
-        return asyncio.run(Verifier(Task(task_dir), paths, container).verify()).rewards
+        return asyncio.run(Verifier(Task(task_dir), paths, _container()).verify()).rewards
 
 
 def aggregate(metric, rewards):
@@ -125,5 +131,8 @@ def _attempt(function, case):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    name, cases = pickle.load(sys.stdin.buffer)
-    pickle.dump([_attempt(globals()[name], case) for case in cases], sys.stdout.buffer)
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    while sys.stdin.buffer.peek(1):
+        name, cases = pickle.load(sys.stdin.buffer)
+        pickle.dump([_attempt(globals()[name], case) for case in cases], answers)
+        answers.flush()
