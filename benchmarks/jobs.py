@@ -1,13 +1,14 @@
 """The runner's time and memory as a job grows, and a report on 10,000 trials."""
 
+import contextlib
 import json
-import os
 import random
 import subprocess
 import sys
 import time
 from datetime import datetime
 
+from benchmarks.machine import megabytes
 from benchmarks.workload import trivial_task
 from harbor_env import run_job
 from support.model_server import ModelServer, tool_call, turns_so_far
@@ -18,11 +19,15 @@ COMMAND = [sys.executable, "-m", "harbor_env"]
 def time_job(task, count):
     flags = ["--sandbox", "local", "-q", "-n", "8", "-k", str(count), "-o", task.parent, "--job-name", str(count)]
     runner = subprocess.Popen([*COMMAND, "run", task, *flags], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(runner.pid, 0)
+    peak = 0.0
+    while (status := runner.poll()) is None:  # Not from getrusage, whose figure starts at this process's own.
+        with contextlib.suppress(TypeError):  # It has just ended.
+            peak = megabytes(f"/proc/{runner.pid}/status", "VmHWM")
+        time.sleep(0.1)
     result = json.loads((task.parent / str(count) / "result.json").read_text())
     assert (status, result["stats"]["evals"]["oracle__adhoc"]["metrics"]) == (0, [{"mean": 1}])
     seconds = datetime.fromisoformat(result["finished_at"]) - datetime.fromisoformat(result["started_at"])
-    return {"ms_a_trial": round(seconds.total_seconds() * 1000 / count), "megabytes": round(usage.ru_maxrss / 1024)}
+    return {"ms_a_trial": round(seconds.total_seconds() * 1000 / count), "megabytes": round(peak)}
 
 
 def time_report(task):

@@ -8,12 +8,14 @@ import ssl
 import subprocess
 import threading
 import uuid
+from pathlib import Path
 
 import pytest
 
 from harbor_env import HarborEnv
 from harbor_env.sandboxes import BackendOptions
 from harbor_env.sandboxes.choice import make_backend
+from harbor_env.sandboxes.docker.engine import Engine
 from support.agents import curl
 from support.needs import BASE_IMAGE, require
 from support.tasks import write_files
@@ -140,3 +142,10 @@ async def test_an_engine_over_ssh(task, model, tmp_path, monkeypatch):
     monkeypatch.setenv("DOCKER_HOST", f"ssh://{getpass.getuser()}@127.0.0.1")
     state = await rollout(task(dockerfile=f"ENV ID={uuid.uuid4()}", txt="1"), model, curl())
     assert (state["error"], state["reward"], len(state["trajectory"])) == (None, 1, 1)
+
+
+async def test_calls_to_the_engine_share_a_connection(engine):
+    ours, before = Engine(), len(list(Path("/proc/self/fd").iterdir()))
+    for number in range(20):
+        await ours.find("inspect", lambda api, name=f"absent-{number}": api.inspect_container(name))
+    assert len(list(Path("/proc/self/fd").iterdir())) <= before + 1

@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 import docker
 from docker.context import ContextAPI
 from docker.errors import APIError, DockerException, NotFound
+from docker.transport import UnixHTTPAdapter
 from docker.utils import kwargs_from_env
 
 from harbor_env.errors import SandboxError
@@ -29,6 +30,12 @@ class EngineError(SandboxError):
 
 
 class _Client(docker.APIClient):  # type: ignore[misc]
+    def mount(self, prefix: str, adapter: Any) -> None:
+        # The SDK's socket adapter has a pool for each URL, and so would open a connection for nearly every call.
+        if isinstance(adapter, UnixHTTPAdapter):
+            adapter.get_connection = lambda *_, get=adapter.get_connection: get("http+docker://localhost")
+        super().mount(prefix, adapter)
+
     def merge_environment_settings(self, url: str, proxies: Any, stream: Any, verify: Any, cert: Any) -> Any:
         # Left to itself, requests lets REQUESTS_CA_BUNDLE replace the engine's own authority.
         return super().merge_environment_settings(url, proxies, stream, self.verify, cert)
