@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 _SHORTEST_SECRET = 4  # Hiding "1" or "on" everywhere would garble the logs and protect nothing.
 _CHUNK = 1 << 20
@@ -22,15 +21,6 @@ class Redactor:
         for secret, mask in self._masks.items():
             text = text.replace(secret, mask)
         return text
-
-    def scrub_json(self, value: Any) -> Any:
-        if not self._masks:
-            return value
-        if isinstance(value, dict):
-            return {self.scrub_json(key): self.scrub_json(each) for key, each in value.items()}
-        if isinstance(value, list):
-            return [self.scrub_json(each) for each in value]
-        return self.scrub(value) if isinstance(value, str) else value
 
     def scrub_folder(self, folder: Path) -> None:
         for path in list(folder.rglob("*")) if self._masks else ():
