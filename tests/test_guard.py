@@ -3,6 +3,7 @@
 import pytest
 
 from harbor_env.scoring import summarize_trials
+from harbor_env.trial.verifier import Verifier
 
 SHIPS_TESTS = "RUN mkdir -p /tests/data && echo 42 > /tests/data/expected\nWORKDIR /app"
 REWARD_TXT, REWARD_JSON = "/logs/verifier/reward.txt", "/logs/verifier/reward.json"
@@ -55,6 +56,30 @@ async def test_a_background_writer_gets_no_reward(run, task, writer):
     assert result.tampering
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        "touch /tests/conftest.py",
+        "echo 'echo 1 > /logs/verifier/reward.txt' > /tests/test.sh",
+        "rm /tests/test.sh",
+        "echo 7 > /tests/data/expected",
+        "rm /tests/data/expected",
+        f"echo '{{\"reward\": 1}}' > {REWARD_JSON}",
+    ],
+)
+async def test_a_writer_that_is_done_before_the_watch_begins_is_caught(run, task, monkeypatch, change):
+    upload = Verifier.upload
+
+    async def upload_and_lose_the_race(self):
+        await upload(self)
+        await self._sandbox.exec("touch /tmp/go; until [ -e /tmp/done ]; do sleep 0.01; done")
+
+    monkeypatch.setattr(Verifier, "upload", upload_and_lose_the_race)
+    writer = f"(until [ -e /tmp/go ]; do sleep 0.01; done; {change}; touch /tmp/done) &"
+    result = await run(task(dockerfile=SHIPS_TESTS, test=f"# reward.json\necho 0 > {REWARD_TXT}"), writer)
+    assert (result.rewards, result.error.type) == (None, "TamperingError")
+
+
 async def test_a_cheat_counts_as_zero_even_where_errors_are_left_out(run, task):
     cheat = await run(task(txt="0"), f"while sleep 0.01; do echo 1 > {REWARD_TXT}; done & false", rules="harbor-0.26")
     honest = await run(task(txt="1"), "true", rules="harbor-0.26")
@@ -74,6 +99,14 @@ async def test_honest_work_is_untouched(run, task):
     check = "curl -sfo /dev/null 127.0.0.1:8123 && answer | cmp - /tests/data/expected"
     result = await run(task(dockerfile=SHIPS_TESTS, txt="0", check=check), work)
     assert (result.reward, result.tampering, result.error) == (1, [], None)
+
+
+async def test_tests_laid_over_the_images_are_not_taken_for_a_writers(run, task):
+    image = f"{SHIPS_TESTS}\nRUN mkdir /opt/more && ln -s /opt/more /tests/more"
+    folder = task(dockerfile=image, txt="1", files={"tests/data": "a file", "tests/more/case": "x", "tests/empty": ""})
+    (folder / "tests/link").symlink_to("empty")
+    result = await run(folder, "sleep 60 &")
+    assert (result.reward, result.tampering) == (1, [])
 
 
 async def test_a_task_may_have_the_agent_work_in_tests(run, task):

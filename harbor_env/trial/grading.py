@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 from harbor_env.errors import SandboxError, TamperingError
@@ -75,8 +76,8 @@ class Grader:
             watch = await guard.restore(step) if guard else None
             with blaming_obstacles_on("agent"):
                 await verifier.upload()
-            if watch:
-                await watch.before_tests()
+            if guard and watch:
+                await watch.before_tests(partial(guard.first_surprise, step, verifier.uploaded()))
             with phase_network(sandbox, step.verifier, self._task.config.environment):
                 await self._run(verifier, sandbox, record, (lambda: watch.after_tests(step.tests)) if watch else None)
             if step is self._task.steps[-1]:

@@ -1,7 +1,8 @@
 """Undoing what the agent did to the verifier's own places, and saying so."""
 
 import reprlib
-from pathlib import PurePosixPath
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
 
 from harbor_env.errors import TamperingError
 from harbor_env.sandboxes import Sandbox
@@ -53,6 +54,30 @@ class Guard:
             self._findings += found[:_MOST_FINDINGS]
         planted = any(finding.endswith(REWARD_FILES) for finding in found)
         return Watch(self._files, self._places, suspicious=planted) if left_running else None
+
+    async def first_surprise(self, step: Step, uploaded: Mapping[str, Path], seen: Mapping[str, Entry]) -> str | None:
+        """A file that is not as the upload left it. `seen` holds neither folders nor `__pycache__`."""
+        # The tests' folder is emptied for a named step, and old reward files may be removed.
+        shipped = [path for path, entry in self._before.items() if not (entry.is_folder or path.startswith("/logs"))]
+        for path in sorted({*seen, *uploaded, *(shipped if step.name is None else ())}):
+            parents = [str(each) for each in PurePosixPath(path).parents]
+            if "__pycache__" in path or not {path, *parents} & {*self._places} or uploaded.keys() & parents:
+                continue
+            if path in uploaded:  # It goes unseen if the image has a link on the way to it.
+                expected = await self._is_copy(path, uploaded[path], seen.get(path) or await self._files.status(path))
+            else:
+                expected = path in self._before and await self._is_intact(path, self._before[path], seen.get(path))
+            if not expected:
+                return path
+        return None
+
+    async def _is_copy(self, path: str, source: Path, entry: Entry | None) -> bool:
+        if source.is_symlink():
+            return entry is not None and entry.link_target == str(source.readlink())
+        if not (entry and entry.is_file and entry.size == source.stat().st_size):
+            return False
+        with source.open("rb") as file:
+            return all([chunk == file.read(len(chunk)) async for chunk in self._files.chunks(path, 0, entry.size)])
 
     async def _restore(self, found: list[str], to_be_replaced: set[str]) -> None:
         after = await self._survey()

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import stat
+from pathlib import Path
 
 from harbor_env.errors import (
     DiskFullError,
@@ -16,6 +18,7 @@ from harbor_env.sandboxes import Sandbox
 from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.scoring import Rewards, parse_rewards
 from harbor_env.tasks import Step
+from harbor_env.tasks.files import walk
 from harbor_env.tasks.scripts import mentions, script_flaw
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.places import LOG_FOLDERS, ORACLE, REWARD_FILES, REWARD_JSON, REWARD_TXT, TESTS, VERIFIER_LOGS
@@ -53,6 +56,15 @@ class Verifier:
                 await files.upload(tests, TESTS, harborignore=rules.reads_harborignore)
         if not self._holds_solution_back:
             await self._upload_solution()
+
+    def uploaded(self) -> dict[str, Path]:
+        """The source of each file and link that `upload` put among the tests."""
+        return {
+            f"{TESTS}/{path}": folder / path
+            for folder in filter(Path.is_dir, self._step.tests)
+            for path, status in walk(folder, harborignore=self._settings.rules.reads_harborignore)
+            if not stat.S_ISDIR(status.st_mode)
+        }
 
     async def finish(self) -> None:
         if self._holds_solution_back:

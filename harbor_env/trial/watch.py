@@ -5,7 +5,7 @@ verifier's folders at moments when only the agent's processes could be writing t
 """
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from pathlib import Path
 
 from harbor_env.errors import TamperingError
@@ -23,10 +23,12 @@ class Watch:
         self._places = list(places)
         self._seconds = _LONG_LOOK_SEC if suspicious else _GLANCE_SEC
 
-    async def before_tests(self) -> None:
+    async def before_tests(self, first_surprise: Callable[[dict[str, Entry]], Awaitable[str | None]]) -> None:
         """With the tests in place, put out a failing reward, as bait for a writer that waits for one."""
         bait = {REWARD_TXT: b"0\n", REWARD_JSON: b'{"reward": 0}\n'}
         before = await self._survey(self._places)
+        if surprise := await first_surprise(before):  # A quick writer is done before this first look.
+            raise TamperingError(f"A process that the agent left running wrote {surprise!r}.")
         baited = [path for path in bait if path not in before]
         for path in baited:
             await self._files.write(path, bait[path], 0o666)
