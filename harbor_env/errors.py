@@ -136,6 +136,17 @@ class VerifierOutputParseError(VerifierError):
     reason_code = "harbor_reward_parse_error"
 
 
+class JudgeError(VerifierError):
+    """A judge gave no usable verdict."""
+
+
+class EvidenceMissingError(TrialError):
+    """The agent left nothing where a judge is to look. As the verifier's fault, it would spare the agent its 0."""
+
+    owner = "agent"
+    reason_code = "harbor_reward_missing"
+
+
 class UnusableRewardError(VerifierError):
     """Harbor accepts these rewards, but they hold no finite number to train on."""
 

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import functools
 import os
 
@@ -13,7 +14,7 @@ from harbor_env.trial import Trial, TrialSettings
 from support.model_server import ModelServer
 from support.needs import BASE_ARCHIVE, BASE_IMAGE, require
 from support.peers import HARBOR_OF_RULES
-from support.tasks import write_task
+from support.tasks import write_package, write_task
 
 os.environ.update(HARBOR_TELEMETRY="0", LITELLM_LOCAL_MODEL_COST_MAP="True", HF_HUB_OFFLINE="1")
 os.environ["HARBOR_ENV_CACHE"] = str(BASE_ARCHIVE.parent / "cache")
@@ -89,15 +90,27 @@ def rules(request):
 
 @pytest.fixture
 def model():
-    server = ModelServer()
-    yield server
-    server.close()
+    with contextlib.closing(ModelServer()) as server:
+        yield server
+
+
+@pytest.fixture
+def helper():
+    """A second server, for judges, simulated users and other roles."""
+    with contextlib.closing(ModelServer()) as server:
+        yield server
 
 
 @pytest.fixture
 def task(tmp_path):
     """Writes a task from the keys of parity/cases.toml, and returns its folder."""
     return functools.partial(write_task, tmp_path / "tasks" / "example")
+
+
+@pytest.fixture
+def package(tmp_path):
+    """Writes a BenchFlow package, and returns its folder."""
+    return functools.partial(write_package, tmp_path / "tasks" / "package")
 
 
 @pytest.fixture

@@ -78,7 +78,7 @@ def test_a_folder_without_tasks_is_an_error(tmp_path):
 
 
 def test_unknown_keys_are_kept_with_a_warning(task):
-    with pytest.warns(UnknownKeyWarning, match=r"example: the key agent\.timeout is unknown"):
+    with pytest.warns(UnknownKeyWarning, match=r"example: the unknown key agent\.timeout is kept"):
         (loaded,) = load_tasks(task(toml="[agent]\ntimeout = 5\n[metadata]\nanything = 1"))
     assert loaded.raw_config["agent"] == {"timeout": 5} == loaded.config.agent.model_extra
 

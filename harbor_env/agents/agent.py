@@ -76,6 +76,7 @@ class Agent(ABC):
     version = "1.0.0"
     uses_model = True
     calls_from_sandbox = True  # and so needs the gateway's port
+    speaks_on_stdout = False  # to a simulated user, who otherwise hears only the model
     install: Install | None = None
 
     @abstractmethod

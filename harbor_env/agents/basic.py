@@ -4,6 +4,8 @@ from harbor_env.agents.agent import Agent, Install, Workspace
 
 
 class CommandAgent(Agent):
+    speaks_on_stdout = True
+
     def __init__(self, command: str, install: Install | None = None, name: str = "command") -> None:
         self.command, self.install, self.name = command, install, name
 
@@ -12,7 +14,7 @@ class CommandAgent(Agent):
 
 
 class Oracle(Agent):
-    """Runs solution/solve.sh as the rules' peer does. Harbor runs it from /solution, whatever its exit status."""
+    """Runs solve.sh as the rules' peer does. Harbor and BenchFlow keep its folder's name, and ignore its status."""
 
     name = "oracle"
     uses_model = False
@@ -24,11 +26,11 @@ class Oracle(Agent):
         if workspace.rules.strict_scripts:
             await files.upload(solution, "/oracle")
             return await workspace.run_to_success("bash /oracle/solve.sh")
-        await files.upload(solution, "/solution", harborignore=workspace.rules.reads_harborignore)
-        await files.make_executable("/solution/solve.sh")
-        env = {"DEBIAN_FRONTEND": "noninteractive"}
+        await files.upload(solution, place := f"/{solution.name}", harborignore=workspace.rules.reads_harborignore)
+        await files.make_executable(script := f"{place}/solve.sh")
         # The subshell lets bash take over a script that has no #! line.
-        await workspace.run(f"(/solution/solve.sh) > {self.log} 2>&1", env)
+        command = f"bash {script}" if workspace.rules.as_benchflow else f"({script})"
+        await workspace.run(f"{command} > {self.log} 2>&1", {"DEBIAN_FRONTEND": "noninteractive"})
 
 
 class Nop(Agent):

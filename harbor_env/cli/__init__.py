@@ -3,6 +3,7 @@
 import click
 
 from harbor_env.cli.check import check
+from harbor_env.cli.convert import convert
 from harbor_env.cli.machine import clean, doctor, load
 from harbor_env.cli.report import report
 from harbor_env.cli.run import resume, run
@@ -14,5 +15,5 @@ def main() -> None:
     """Run Harbor tasks, with the same rewards in training as in evaluation."""
 
 
-for command in (run, resume, report, check, doctor, load, clean):
+for command in (run, resume, report, check, convert, doctor, load, clean):
     main.add_command(command)

@@ -25,7 +25,13 @@ _TRIAL_OPTIONS = [
     click.option(
         "--add-host", "extra_hosts", metavar="HOST:IP", multiple=True, callback=pairs(":"), help="A hosts entry."
     ),
-    click.option("--rules", metavar="NAME", default="harbor-0.13", show_default=True, help="Or harbor-0.26, rollout."),
+    click.option(
+        "--rules",
+        metavar="NAME",
+        default="harbor-0.13",
+        show_default=True,
+        help="Or harbor-0.26, rollout, benchflow. A task.md always has benchflow.",
+    ),
     click.option("--guard/--no-guard", default=True, help="Undo and flag tampering.  [default: on]"),
     click.option("--reward-key", metavar="KEY", help="The key to report as the training reward."),
     click.option("--force-build/--no-force-build", default=False, help="Build the Dockerfile despite docker_image."),
@@ -35,6 +41,10 @@ _TRIAL_OPTIONS = [
     click.option("--override-gpus", "gpus", type=_NONE_OR_MORE, metavar="N", help=_OVERRIDE),
     click.option("--allow-env", metavar="NAME", multiple=True, help="A host variable that tasks may read as ${NAME}."),
     click.option("--allow-host-access", is_flag=True, help="Let Compose files have privileges and host paths."),
+    click.option("--helper-base-url", metavar="URL", help="The endpoint for judges, simulated users and other roles."),
+    click.option("--helper-api-key-env", metavar="NAME", help="The variable that holds its key."),
+    click.option("--helper-model", metavar="NAME", help="In place of the models that a task.md names for them."),
+    click.option("--policy-role", "policy_roles", metavar="NAME", multiple=True, help="A role that --model plays."),
     click.option(
         "-r", "--max-retries", type=_NONE_OR_MORE, metavar="N", default=2, help="After infrastructure faults."
     ),
@@ -51,5 +61,6 @@ def take_settings(flags: dict[str, Any]) -> "TrialSettings":
     """Removes from `flags` those that it uses."""
     from harbor_env.trial import TrialSettings
 
+    flags["policy_roles"] = flags["policy_roles"] or None
     flags["retry"] = {"max_retries": flags.pop("max_retries")}
     return TrialSettings(**{key: flags.pop(key) for key in flags.keys() & TrialSettings.model_fields.keys()})

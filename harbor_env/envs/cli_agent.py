@@ -114,7 +114,7 @@ class CliAgentEnv(PortableEnv):
             try:
                 return await self._run_trial(state, session)
             finally:
-                for key in ("sandbox", "_trial", "agent_env"):
+                for key in ("sandbox", "_trial", "agent_env", "evidence"):
                     state.pop(key, None)
                 if session:
                     await session.model.close()
@@ -144,6 +144,8 @@ class CliAgentEnv(PortableEnv):
             return await self.build_env_vars(state)
 
         async with trial:
+            state["evidence"] = trial.evidence = {}
+            trial.vet()
             await trial.start(await self.get_docker_image(state))
             state.update(_trial=trial, sandbox=trial.sandbox, sandbox_id=trial.sandbox.id)
             with trial.ledger.phase("agent_setup"):

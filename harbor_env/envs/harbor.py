@@ -40,6 +40,10 @@ class HarborEnv(CliAgentEnv):
         reward_key: str | None = None,
         force_build: bool = False,
         allow_host_access: bool = False,
+        helper_base_url: str | None = None,
+        helper_api_key_env: str | None = None,
+        helper_model: str | None = None,
+        policy_roles: Sequence[str] | None = None,
         **kwargs: Any,
     ) -> None:
         if (dataset_path is None) == (registry is None) or (registry is None) != (dataset_name is None):
@@ -57,6 +61,10 @@ class HarborEnv(CliAgentEnv):
         self.reward_key = reward_key
         self.force_build = force_build
         self.allow_host_access = allow_host_access
+        self.helper_base_url = helper_base_url
+        self.helper_api_key_env = helper_api_key_env
+        self.helper_model = helper_model
+        self.policy_roles = policy_roles
         self._tasks_by_dir: dict[str, Task] = {}
         dataset = self.load_harbor_dataset()
         kwargs.setdefault("eval_dataset", dataset)
@@ -105,5 +113,9 @@ class HarborEnv(CliAgentEnv):
             reward_key=self.reward_key,
             force_build=self.force_build,
             allow_host_access=self.allow_host_access,
+            helper_base_url=self.helper_base_url,
+            helper_api_key_env=self.helper_api_key_env,
+            helper_model=self.helper_model,
+            policy_roles=self.policy_roles,
             **more,
         )

@@ -56,7 +56,7 @@ def add_result(state: vf.State, result: TrialResult, session: Session | None) ->
     steps, limit = state["trajectory"], session.limit if session else None
     state["harbor"] = result.as_json()
     state["reward"] = result.reward
-    metrics = finite_metrics(result.rewards)
+    metrics = finite_metrics(result.named_scores)
     state["metrics"] = {f"harbor_{key}" if key in _OUTPUT_FIELDS else key: value for key, value in metrics.items()}
     state["metrics"]["num_turns"] = float(len(steps))
     if fault := result.error_for_trainer:

@@ -99,7 +99,7 @@ class HarborHarness(vf.Harness[HarborHarnessConfig]):
                 await session.model.close()
         trace.info["harbor"] = _for_msgpack(result.as_json())
         trace.record_reward("harbor_reward", result.reward)
-        trace.record_metrics(_for_msgpack(finite_metrics(result.rewards)))
+        trace.record_metrics(_for_msgpack(finite_metrics(result.named_scores)))
         if fault := result.error_for_trainer:
             if fault.retryable:
                 raise SandboxError(fault.describe())

@@ -37,6 +37,11 @@ class Session:
         self._completion_tokens = 0
         self._recorded_bytes = 0
 
+    @property
+    def lasting_limit(self) -> str | None:
+        """The limit that would refuse even the first call of an agent that starts afresh."""
+        return None if (limit := self._spent_limit()) == _FULL_CONTEXT else limit
+
     def begin_step(self) -> None:
         """The agent starts afresh, with an empty context. The limits on turns and tokens span the steps."""
         self.failure = self.abandoned_after_sec = None

@@ -11,7 +11,7 @@ from harbor_env.scoring import Metric, get_rules
 from harbor_env.tasks.config import Variables
 from harbor_env.tasks.harbor_format import describe_invalid
 from harbor_env.trial import TrialSettings
-from harbor_env.trial.settings import NamedRules, Positive, RetryPolicy
+from harbor_env.trial.settings import NamedRules, Positive, RetryPolicy, StorableUrl
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]  # 0 is "not set"
 WholeAmount = Annotated[int, Field(ge=0)]
@@ -134,6 +134,10 @@ class JobFile(Section):
     reward_key: str | None = None
     allow_env: frozenset[str] = frozenset()
     allow_host_access: bool = False
+    helper_base_url: StorableUrl | None = None
+    helper_api_key_env: str | None = None
+    helper_model: str | None = None
+    policy_roles: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
 
     def as_config(self, **overrides: Any) -> JobConfig:
         fields = {
@@ -160,6 +164,7 @@ class JobFile(Section):
             reward_key=self.reward_key,
             allow_env=self.allow_env,
             allow_host_access=self.allow_host_access,
+            **self.model_dump(include={"helper_base_url", "helper_api_key_env", "helper_model", "policy_roles"}),
             verify=not self.verifier.disable,
             verifier_timeout_sec=self.verifier.override_timeout_sec or None,
             max_verifier_timeout_sec=self.verifier.max_timeout_sec or None,

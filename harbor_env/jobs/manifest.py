@@ -8,6 +8,7 @@ from harbor_env.errors import TaskError
 from harbor_env.jobs.config import DatasetConfig, JobConfig, Strict
 from harbor_env.sandboxes.build_context import context_digest
 from harbor_env.sandboxes.lifetime import cache_dir
+from harbor_env.tasks.folder import is_package
 from harbor_env.tasks.git import checkout
 from harbor_env.tasks.registry import registry_sources
 from harbor_env.tasks.sources import Source, local_sources
@@ -15,6 +16,7 @@ from harbor_env.tasks.text_files import read_text, require_inside
 
 # Not the whole folder, where a README or the job itself may change.
 _FILES, _FOLDERS = ("task.toml", "instruction.md"), ("environment", "tests", "solution", "steps")
+_OF_A_PACKAGE = ("task.md", "prompts", "verifier", "oracle")
 
 
 class PinnedTask(Strict):
@@ -52,11 +54,11 @@ def require_unchanged(pinned: Sequence[PinnedTask]) -> None:
 def task_checksum(directory: Path) -> str:
     """A SHA-256 of all that a trial reads. A part that cannot be read counts by its absence."""
     digest = hashlib.sha256()
-    for name in (*_FILES, *_FOLDERS):
+    for name in (*_FILES, *_FOLDERS, *(_OF_A_PACKAGE if is_package(directory) else ())):
         try:
             if (path := directory / name).is_symlink():
                 require_inside(path, directory)
-            content = read_text(path) if name in _FILES else context_digest(path)
+            content = read_text(path) if name in (*_FILES, "task.md") else context_digest(path)
         except (TaskError, OSError):
             content = None
         digest.update(repr((name, content)).encode())

@@ -14,6 +14,7 @@ _FOR_MODELS = ("base_url", "api_key_env", "sampling_args", "prices")
 _FOR_TRIALS = (
     *("rules", "guard", "reward_key", "force_build", "timeout_multiplier"),
     *("cpus", "memory_mb", "gpus", "allow_env", "allow_host_access"),
+    *("helper_base_url", "helper_api_key_env", "helper_model", "policy_roles"),
 )
 _FOR_THE_JOB = (
     *("jobs_dir", "n_attempts", "n_concurrent", "max_turns"),

@@ -60,7 +60,8 @@ def require_known_format(section: Json) -> Json:
 def _ours(name: str, trial: Json) -> Record:
     rewards = trial["rewards"] and trial["rewards"] | {key: float(text) for key, text in trial["not_finite"].items()}
     of_steps = tuple(step["exception"] for step in trial["steps"] if step["exception"])
-    outcome, error = Outcome(trial["task_name"], rewards, trial["exception"], of_steps), trial["error"] or {}
+    outcome = Outcome(trial["task_name"], rewards, trial["exception"], of_steps, trial["rules"])
+    error = trial["error"] or {}
     stand_in = [f"ran on the {STAND_IN}"] if trial["image"] == STAND_IN else []
     return Record(
         name,

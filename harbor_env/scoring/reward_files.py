@@ -7,6 +7,7 @@ import reprlib
 from pydantic import TypeAdapter, ValidationError
 
 from harbor_env.errors import RewardFileEmptyError, RewardFileNotFoundError, VerifierOutputParseError
+from harbor_env.scoring.envelope import Contract, parse_envelope
 from harbor_env.scoring.metrics import Rewards
 from harbor_env.scoring.rules import DEFAULT_RULES, Rules, get_rules
 
@@ -20,6 +21,8 @@ def parse_rewards(
 ) -> Rewards | None:
     """The rewards in the verifier's files; pass None for a file that does not exist. JSON wins, even if broken."""
     rules = get_rules(rules)
+    if rules.as_benchflow:
+        return {"reward": parse_envelope(reward_json, reward_txt, Contract())["reward"]}
     reward_json = reward_json if rules.reads_reward_json else None
     name, content = ("reward.txt", reward_txt) if reward_json is None else ("reward.json", reward_json)
     if content is None:

@@ -15,6 +15,7 @@ class Rules:
     reads_harborignore: bool = False
     entrypoint_sees_task_env: bool = False
     reads_reward_json: bool = True
+    as_benchflow: bool = False  # its reward files, its places in the sandbox, and what it does before the tests
     grades_failed_agents: bool = True
     # solve.sh goes to /oracle; it and test.sh are run by bash, and fail unless they exit with 0.
     strict_scripts: bool = False
@@ -77,9 +78,10 @@ RULES = {
             cpus=1,
             memory_mb=2048,
         ),
+        Rules("benchflow", as_benchflow=True, cpus=1, memory_mb=2048),
     )
 }
-DEFAULT_RULES = "harbor-0.13"
+DEFAULT_RULES, PACKAGE_RULES = "harbor-0.13", "benchflow"
 
 
 def get_rules(rules: str | Rules) -> Rules:

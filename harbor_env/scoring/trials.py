@@ -16,12 +16,15 @@ class Outcome(NamedTuple):
     rewards: Rewards | None
     exception: str | None = None
     step_exceptions: Sequence[str] = ()
+    own_rules: str | None = None  # They win over the group's, which may hold tasks of both formats.
 
     def errors_under(self, rules: Rules) -> list[str]:
+        rules = get_rules(self.own_rules or rules)
         errors = [self.exception] if self.exception else []
         return sorted({*errors, *self.step_exceptions}) if rules.step_errors_count else errors
 
     def counts_under(self, rules: Rules) -> bool:
+        rules = get_rules(self.own_rules or rules)
         # Leaving a cheat out would raise the score.
         if rules.missing_reward_counts_as_zero or "TamperingError" in (self.exception, *self.step_exceptions):
             return True
@@ -68,4 +71,5 @@ def summarize_trials(outcomes: Sequence[Outcome], rules: str | Rules = DEFAULT_R
         "evals": {"": {"metrics": scores.metrics}},
     }
     summary = summarize_job({"n_total_trials": len(outcomes), "stats": stats})
-    return {**summary, **scores._asdict(), "rules": rules.name}
+    used = sorted({outcome.own_rules or rules.name for outcome in outcomes} or [rules.name])
+    return {**summary, **scores._asdict(), "rules": ", ".join(used)}

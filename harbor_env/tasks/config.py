@@ -14,7 +14,7 @@ User = str | int | None
 _MEGABYTES = {"K": 1 / 1024, "M": 1, "G": 1024}
 
 
-def _megabytes(size: object) -> int:
+def megabytes(size: object) -> int:
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([KMG])\s*", size.upper()) if isinstance(size, str) else None
     if not match:
         raise ValueError(f'{size!r} is not a size such as "2G" or "512M"')
@@ -119,7 +119,7 @@ class EnvironmentConfig(NetworkSection):
         fields = dict(fields)
         for older in ("memory", "storage"):
             if older in fields:
-                size = _megabytes(fields.pop(older))
+                size = megabytes(fields.pop(older))
                 if fields.setdefault(f"{older}_mb", size) != size:
                     raise ValueError(f"{older} and {older}_mb disagree")
         return fields

@@ -19,7 +19,11 @@ T = TypeVar("T")
 Loader = tuple[str, Callable[[], Task]]  # with the task's name
 
 # Any of these marks a folder as meant to be a task, so that a broken one is reported and not skipped.
-_SIGNS_OF_A_TASK = ("task.toml", "instruction.md", "tests/test.sh", "solution/solve.sh", "environment/Dockerfile")
+_DEFINITIONS = ("task.toml", "task.md")
+_SIGNS_OF_A_TASK = (
+    *(*_DEFINITIONS, "instruction.md", "environment/Dockerfile"),
+    *("tests/test.sh", "solution/solve.sh", "verifier/test.sh", "verifier/verifier.md", "oracle/solve.sh"),
+)
 
 
 class UnknownKeyWarning(UserWarning):
@@ -27,12 +31,28 @@ class UnknownKeyWarning(UserWarning):
 
 
 def load_task(directory: str | Path) -> Task:
-    return read_harbor_task(Path(directory).expanduser().resolve())
+    return read_task(Path(directory).expanduser().resolve())
+
+
+def read_task(directory: Path) -> Task:
+    if not is_package(directory):
+        return read_harbor_task(directory)
+    from harbor_env.tasks.benchflow.reader import read_package
+
+    return read_package(directory)
+
+
+def is_package(directory: Path) -> bool:
+    return os.path.lexists(f"{directory}/task.md")
+
+
+def is_task(directory: Path) -> bool:
+    return any((directory / name).exists() for name in _DEFINITIONS)
 
 
 def load_tasks(path: str | Path, names: Sequence[str] | None = None) -> list[Task]:
     """Load one task, or a folder of them: all by name, or `names` in the order given."""
-    return load_or_fail([(each.name, partial(read_harbor_task, each)) for each in find_tasks(path, names)], path)
+    return load_or_fail([(each.name, partial(read_task, each)) for each in find_tasks(path, names)], path)
 
 
 def load_or_fail(loaders: Sequence[Loader], where: str | Path) -> list[Task]:
@@ -75,12 +95,14 @@ def find_tasks(path: str | Path, names: Sequence[str] | None = None) -> list[Pat
         raise FileNotFoundError(f"There is no folder {path}.")
     if not root.is_dir():
         raise NotADirectoryError(f"{path} is a file. Give a task's folder, or a folder of tasks.")
-    candidates = [] if (root / "task.toml").exists() else sorted(each.name for each in os.scandir(root))
+    candidates = [] if is_task(root) else sorted(each.name for each in os.scandir(root))
     found = {name: root / name for name in candidates if _is_meant_as_task(f"{root}/{name}")}
     if not found and _is_meant_as_task(str(root)):
         found = {root.name: root}
     if not found:
-        raise TaskError(f"{path} holds no task: neither it nor a folder directly inside it has a task.toml.")
+        raise TaskError(
+            f"{path} holds no task: neither it nor a folder directly inside it has a task.toml or a task.md."
+        )
     return list(found.values()) if names is None else select(found, names, path)
 
 
@@ -106,10 +128,8 @@ def select(found: dict[str, T], names: Sequence[str], path: str | Path) -> list[
 def _warn_of_unknown_keys(tasks: Iterable[Task]) -> None:
     holders = defaultdict(list)
     for task in tasks:
-        for key in task.config.unknown_keys():
+        for key in task.without_effect():
             holders[key].append(task.name)
     for key, (first, *others) in sorted(holders.items()):
         where = f"{first} and {len(others)} more" if others else first
-        warnings.warn(
-            f"task.toml of {where}: the key {key} is unknown. It is kept, and has no effect.", UnknownKeyWarning, 3
-        )
+        warnings.warn(f"{where}: {key} is kept, but has no effect.", UnknownKeyWarning, 3)

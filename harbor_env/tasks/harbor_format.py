@@ -18,15 +18,20 @@ _CANARY_COMMENT = re.compile(r"#.*canary.*|<!--.*canary.*-->", re.IGNORECASE)
 
 def read_harbor_task(directory: Path) -> Task:
     path = directory / "task.toml"
+    raw_config = read_toml(path)
     try:
-        raw_config = tomli.loads(read_text(path, inside=directory))
         config = TaskConfig.model_validate(raw_config)
-    except (tomli.TOMLDecodeError, RecursionError) as error:
-        raise TaskError(f"{path}: {error}.") from None
     except ValidationError as error:
         raise TaskError(f"{path}: {describe_invalid(error)}.") from None
     steps = [_read_step(directory, config, step) for step in config.steps] or [_read_only_step(directory, config)]
     return Task(directory.name, directory, config, raw_config, tuple(steps))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomli.loads(read_text(path, inside=path.parent))
+    except (tomli.TOMLDecodeError, RecursionError) as error:
+        raise TaskError(f"{path}: {error}.") from None
 
 
 def strip_canary(instruction: str) -> str:

@@ -1,7 +1,8 @@
 """Looking into a task's scripts. They are never repaired, since Harbor would not repair them."""
 
+import re
 import stat
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from harbor_env.tasks.files import walk
@@ -24,10 +25,17 @@ def script_flaw(script: Path) -> str | None:
 
 def mentions(folders: Iterable[Path], *words: str) -> bool:
     """Whether any file in them, short of large data, holds one of the words."""
+    return any(word.encode() in content for content in _small_files(folders) for word in words)
+
+
+def mentions_path(folder: Path, path: str) -> bool:
+    """The same for an absolute path, and not as the end of a longer one."""
+    pattern = re.compile(rb"(?<![\w/.}])" + re.escape(path.encode()) + rb"(?![\w.-])")
+    return any(map(pattern.search, _small_files([folder])))
+
+
+def _small_files(folders: Iterable[Path]) -> Iterator[bytes]:
     for folder in filter(Path.is_dir, folders):
         for path, status in walk(folder):
             if stat.S_ISREG(status.st_mode) and status.st_size < 1 << 20:
-                content = (folder / path).read_bytes()
-                if any(word.encode() in content for word in words):
-                    return True
-    return False
+                yield (folder / path).read_bytes()

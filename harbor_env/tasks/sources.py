@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from harbor_env.errors import TaskNotFoundError
-from harbor_env.tasks.folder import find_tasks
+from harbor_env.tasks.folder import find_tasks, read_task
 from harbor_env.tasks.git import local_commit
-from harbor_env.tasks.harbor_format import read_harbor_task
 from harbor_env.tasks.task import Task
 
 
@@ -22,7 +21,7 @@ class Source:
     def load(self) -> Task:
         if not self.directory.is_dir():
             raise TaskNotFoundError(f"There is no folder {self.directory}.")
-        return replace(read_harbor_task(self.directory), name=self.name)
+        return replace(read_task(self.directory), name=self.name)
 
 
 def local_sources(path: str | Path, names: Sequence[str] | None) -> list[Source]:

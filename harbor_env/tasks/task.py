@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from harbor_env.tasks.config import AgentConfig, Artifact, Healthcheck, TaskConfig, VerifierConfig
+from harbor_env.tasks.places import TESTS
+
+if TYPE_CHECKING:
+    from harbor_env.tasks.benchflow.package import Package
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,7 @@ class Step:
     verifier: VerifierConfig
     name: str | None = None  # None in a task without [[steps]]
     tests: tuple[Path, ...] = ()  # laid over one another, in order
+    tests_place: str = TESTS
     solution: Path | None = None
     workdir_files: Path | None = None
     healthcheck: Healthcheck | None = None
@@ -28,8 +33,9 @@ class Task:
     name: str
     directory: Path | None  # None for a bare prompt
     config: TaskConfig
-    raw_config: dict[str, Any]  # exactly as written
+    raw_config: dict[str, Any]  # task.toml exactly as written, or what task.md has of its keys
     steps: tuple[Step, ...]
+    package: "Package | None" = None  # only for a BenchFlow package
 
     @classmethod
     def of_prompt(cls, name: str, instruction: str) -> Self:
@@ -46,6 +52,11 @@ class Task:
     @property
     def environment_dir(self) -> Path | None:
         return self.directory / "environment" if self.directory else None
+
+    def without_effect(self) -> list[str]:
+        if self.package:
+            return list(self.package.without_effect)
+        return [f"the unknown key {key}" for key in self.config.unknown_keys()]
 
     def config_for_agent(self) -> dict[str, Any]:
         """The configuration without what could give the answer away, which unknown keys might too."""

@@ -2,19 +2,85 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
-from dataclasses import replace
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 from harbor_env.agents import Agent, Workspace
 from harbor_env.errors import AgentTimeoutError, ApiError
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Sandbox
+from harbor_env.tasks import Step, Task
+from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial import briefing
+from harbor_env.trial.layout import phase_network
 from harbor_env.trial.ledger import Ledger
+from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.result import StepResult
+from harbor_env.trial.settings import TrialSettings
+
+EnvHook = Callable[[dict[str, str]], Awaitable[dict[str, str]]]
+
+
+@dataclass(frozen=True)
+class Round:
+    """One run of the agent. A Harbor step has one, and a package one for each turn."""
+
+    step: Step
+    session: Session | None
+    env: Mapping[str, str] = field(default_factory=dict)
+    skills_dir: str | None = None
+
+
+@dataclass
+class Actor:
+    """The agent in one step."""
+
+    agent: Agent
+    sandbox: Sandbox
+    task: Task
+    settings: TrialSettings
+    ledger: Ledger
+    record: StepResult
+    workdir: str
+    env_hook: EnvHook | None
+
+    async def play(self, round: Round) -> str:
+        """Returns what the agent printed."""
+        sandbox, settings, step, session = self.sandbox, self.settings, round.step, round.session
+        if self.task.package:  # Each round has a prompt of its own.
+            with blaming_obstacles_on("agent"):
+                await briefing.show_task(sandbox, self.task, step, settings)
+        if session:
+            session.begin_step()
+        config = self.task.config.environment
+        async with _model_access(session if self.agent.calls_from_sandbox else None, sandbox) as model_env:
+            env, servers = await self._variables(round, model_env), briefing.mcp_servers(self.task, settings)
+            skills_dir = round.skills_dir or config.skills_dir
+            workspace = Workspace(sandbox, step, session, env, self.workdir, settings.rules, servers, skills_dir)
+            with phase_network(sandbox, step.agent, config):
+                with self.ledger.phase("agent_execution", self.record):
+                    await _run_agent(self.agent, workspace, settings.time_for_agent(step.agent))
+                self.record.note_agent_output(output := await workspace.stop())
+        if session:
+            _note_the_models_part(session, self.record, self.ledger)
+        return output.stdout if output else ""
+
+    async def _variables(self, round: Round, model_env: dict[str, str]) -> dict[str, str]:
+        settings = self.settings
+        if taken := sorted(model_env.keys() & {*settings.agent_env, *round.env}):
+            self.ledger.result.warnings.append(f"The gateway's values replace those given for {', '.join(taken)}.")
+        env = briefing.agent_variables(self.task, self.workdir, settings)
+        env |= resolve_variables(round.env, settings.allow_env) | model_env
+        if round.skills_dir:
+            env["HARBOR_SKILLS_DIR"] = round.skills_dir
+        env = await self.env_hook(env) if self.env_hook else env
+        if self.agent.name == "oracle":
+            return env | resolve_variables(self.task.config.solution.env, settings.allow_env)
+        return env
 
 
 @contextlib.asynccontextmanager
-async def model_access(session: Session | None, sandbox: Sandbox) -> AsyncIterator[dict[str, str]]:
+async def _model_access(session: Session | None, sandbox: Sandbox) -> AsyncIterator[dict[str, str]]:
     if session is None:
         yield {}
         return
@@ -24,7 +90,7 @@ async def model_access(session: Session | None, sandbox: Sandbox) -> AsyncIterat
         yield env
 
 
-async def run_agent(agent: Agent, workspace: Workspace, seconds: float | None) -> None:
+async def _run_agent(agent: Agent, workspace: Workspace, seconds: float | None) -> None:
     """Returns when the agent ends or meets a limit on its calls. Its processes may still be running."""
     session = workspace.session
     work = asyncio.create_task(agent.run(workspace))
@@ -43,7 +109,7 @@ async def run_agent(agent: Agent, workspace: Workspace, seconds: float | None) -
         work.result()
 
 
-def note_the_models_part(session: Session, record: StepResult, ledger: Ledger) -> None:
+def _note_the_models_part(session: Session, record: StepResult, ledger: Ledger) -> None:
     """Tell an agent that failed from one that its model let down."""
     result, failure, waited = ledger.result, session.failure, session.abandoned_after_sec
     result.limit = session.limit

@@ -11,7 +11,7 @@ from harbor_env.sandboxes import Sandbox
 from harbor_env.sandboxes.download import Download
 from harbor_env.tasks import Step
 from harbor_env.tasks.config import Artifact, CollectHook
-from harbor_env.trial.places import ARTIFACTS
+from harbor_env.tasks.places import ARTIFACTS
 
 
 class Collected(NamedTuple):

@@ -9,9 +9,9 @@ from harbor_env.sandboxes import Sandbox
 from harbor_env.sandboxes.files import in_batches
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.config import McpServer
+from harbor_env.tasks.places import INSTRUCTION, LOG_FOLDERS, ORACLE, TASK_DIR, TESTS
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.health import wait_until_healthy
-from harbor_env.trial.places import INSTRUCTION, LOG_FOLDERS, ORACLE, TASK_DIR, TESTS
 from harbor_env.trial.settings import TrialSettings
 
 

@@ -12,9 +12,9 @@ from harbor_env.sandboxes.files import in_batches
 from harbor_env.sandboxes.local import stand_in
 from harbor_env.tasks.config import EnvironmentConfig
 from harbor_env.tasks.network import NetworkPolicy
+from harbor_env.tasks.places import LOG_FOLDERS
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.health import wait_for_image_health
-from harbor_env.trial.places import LOG_FOLDERS
 from harbor_env.trial.settings import TrialSettings
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class Environment:
             return named
         if self._settings.default_image:
             return self._settings.default_image
-        raise TaskError(f"{self.folder} has no Dockerfile, and task.toml names no docker_image.")
+        raise TaskError(f"{self.folder} has no Dockerfile, and the task names no docker_image.")
 
     async def get_image(self, backend: Backend, reference: str | None) -> Image:
         async with self._in_time("The image was not ready"):
@@ -105,7 +105,8 @@ class Environment:
         )
         await sandbox.run_entrypoint(task_env=self._settings.rules.entrypoint_sees_task_env)
         await wait_for_image_health(sandbox)
-        if self.folder and self.folder.is_dir() and not (self.has("Dockerfile") or self.has(COMPOSE_FILE)):
+        is_loose_files = not (self.has("Dockerfile") or self.has(COMPOSE_FILE))
+        if self.folder and self.folder.is_dir() and is_loose_files and not self._settings.rules.as_benchflow:
             await files.upload(self.folder, sandbox.workdir)
 
     async def read_project(self, reference: str | None) -> "Project":

@@ -10,20 +10,29 @@ from harbor_env.errors import SandboxError, TamperingError
 from harbor_env.sandboxes import Backend, Image, Sandbox
 from harbor_env.sandboxes.download import Download
 from harbor_env.tasks import Step, Task
+from harbor_env.tasks.places import ARTIFACTS, VERIFIER_LOGS
 from harbor_env.trial import artifacts
 from harbor_env.trial.environment import Environment
 from harbor_env.trial.guard import Guard
 from harbor_env.trial.layout import brings_its_tests, phase_network, verifier_environment
 from harbor_env.trial.logs import Logs
 from harbor_env.trial.obstacles import blaming_obstacles_on
-from harbor_env.trial.places import ARTIFACTS, VERIFIER_LOGS
 from harbor_env.trial.result import StepResult, TrialResult
 from harbor_env.trial.settings import TrialSettings
 from harbor_env.trial.verifier import Verifier, require_disk_space
 
 
 class Grader:
-    def __init__(self, task: Task, backend: Backend, settings: TrialSettings, logs: Logs, result: TrialResult) -> None:
+    def __init__(
+        self,
+        task: Task,
+        backend: Backend,
+        settings: TrialSettings,
+        logs: Logs,
+        result: TrialResult,
+        make_verifier: Callable[[Sandbox, Step], Verifier],
+    ) -> None:
+        self._make_verifier = make_verifier
         self._task = task
         self._backend = backend
         self._settings = settings
@@ -42,7 +51,7 @@ class Grader:
 
     async def before_agent(self, sandbox: Sandbox, step: Step) -> None:
         guarded = self._settings.guard and self._settings.verify and not step.verifier.is_separate
-        self._guard = (self._guard or Guard(sandbox, self._result.tampering)) if guarded else None
+        self._guard = (self._guard or Guard(sandbox, step.tests_place, self._result.tampering)) if guarded else None
         if self._guard:
             await self._guard.remember()
 
@@ -71,7 +80,7 @@ class Grader:
                 await self._grade_in_place(sandbox, step, record)
 
     async def _grade_in_place(self, sandbox: Sandbox, step: Step, record: StepResult) -> None:
-        verifier, guard = Verifier(sandbox, step, self._settings), self._guard
+        verifier, guard = self._make_verifier(sandbox, step), self._guard
         try:
             watch = await guard.restore(step) if guard else None
             with blaming_obstacles_on("agent"):
@@ -94,7 +103,7 @@ class Grader:
             await environment.prepare(sandbox)
             with blaming_obstacles_on("agent"):
                 await artifacts.deliver(sandbox, collected)
-            verifier = Verifier(sandbox, step, self._settings)
+            verifier = self._make_verifier(sandbox, step)
             if not brings_its_tests(environment, step):
                 await verifier.upload()
             with phase_network(sandbox, step.verifier, environment.config):
@@ -121,6 +130,8 @@ class Grader:
                 self._result.warnings.append("A process was killed for lack of memory while the tests ran.")
             if sandbox.machine.link.failure is None:
                 await self._logs.save_folder(sandbox, VERIFIER_LOGS, record)
+            for name, text in verifier.texts_to_save.items():
+                self._logs.save_text(record, name, text)
 
 
 async def stop_sandbox(sandbox: Sandbox, result: TrialResult) -> None:

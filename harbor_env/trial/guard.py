@@ -9,7 +9,7 @@ from harbor_env.sandboxes import Sandbox
 from harbor_env.sandboxes.files import Entry
 from harbor_env.tasks import Step
 from harbor_env.tasks.files import walk
-from harbor_env.trial.places import REWARD_FILES, TESTS, VERIFIER_LOGS
+from harbor_env.tasks.places import REWARD_FILES, TESTS, VERIFIER_LOGS
 from harbor_env.trial.watch import Watch
 
 _MAX_KEPT_BYTES = 64 << 20
@@ -19,14 +19,16 @@ _CACHES = frozenset({"__pycache__", ".pytest_cache"})
 
 
 class Guard:
-    def __init__(self, sandbox: Sandbox, findings: list[str]) -> None:
+    def __init__(self, sandbox: Sandbox, tests_place: str, findings: list[str]) -> None:
         self._findings = findings
         self._processes = sandbox.processes
         self._not_the_agents: set[int] | None = None
         self._files = sandbox.files
         # A task that has the agent work in /tests expects it to write there.
-        agent_owns_tests = PurePosixPath(sandbox.workdir).is_relative_to(TESTS)
-        self._places = [VERIFIER_LOGS] if agent_owns_tests else [VERIFIER_LOGS, TESTS]
+        tests = [
+            each for each in sorted({TESTS, tests_place}) if not PurePosixPath(sandbox.workdir).is_relative_to(each)
+        ]
+        self._places = [VERIFIER_LOGS, *tests]
         self._before: dict[str, Entry] = {}
         self._contents: dict[str, bytes] = {}
 
@@ -44,7 +46,9 @@ class Guard:
     async def restore(self, step: Step) -> Watch | None:
         """Put the verifier's places back as they were. Returns a watch if the agent left processes running."""
         found: list[str] = []
-        replaced_anyway = {f"{TESTS}/{path}" for folder in step.tests if folder.is_dir() for path, _ in walk(folder)}
+        replaced_anyway = {
+            f"{step.tests_place}/{path}" for folder in step.tests if folder.is_dir() for path, _ in walk(folder)
+        }
         left_running = await self._processes.ids() - (self._not_the_agents or set())
         try:
             await self._restore(found, replaced_anyway)
@@ -81,13 +85,14 @@ class Guard:
 
     async def _restore(self, found: list[str], to_be_replaced: set[str]) -> None:
         after = await self._survey()
+        tests = self._places[1:]
         added = {path for path in after if path not in self._before}
         for path in sorted(added):
             parent = str(PurePosixPath(path).parent)
             if parent not in added:
                 await self._files.remove(path)
             # An empty /tests is harmless, so it is what the folder holds that is reported.
-            if (parent not in added or parent == TESTS) and not (path == TESTS and after[path].is_folder):
+            if (parent not in added or parent in tests) and not (path in tests and after[path].is_folder):
                 self._note(found, "added", path)
         for path, entry in self._before.items():
             if not await self._is_intact(path, entry, after.get(path)):

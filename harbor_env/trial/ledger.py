@@ -60,6 +60,9 @@ class Ledger:
         result, scrub = self.result, self.redactor.scrub
         result.span.finish(result.span.started_at)
         result.tampering, result.warnings = [*map(scrub, result.tampering)], [*map(scrub, result.warnings)]
+        result.envelope, result.reward_details, result.rounds = map(
+            self.redactor.scrub_document, (result.envelope, result.reward_details, result.rounds)
+        )
         for step in result.steps:
             step.agent_stdout, step.agent_stderr = scrub(step.agent_stdout), scrub(step.agent_stderr)
             step.verifier_output = scrub(step.verifier_output)
@@ -74,6 +77,6 @@ class Ledger:
             result.why_no_reward = next(cheats, result.faults[-1])
             return
         try:
-            result.reward = training_reward(result.rewards, self._settings.reward_key)
+            result.reward = training_reward(result.named_scores, self._settings.reward_key)
         except UnusableRewardError as error:
             result.why_no_reward = Fault.of(error, "verifier")

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from harbor_env.sandboxes import ExecResult, Sandbox
 from harbor_env.sandboxes.download import Download
 from harbor_env.tasks.files import walk
+from harbor_env.tasks.places import ARTIFACTS
 from harbor_env.trial.artifacts import Collected
-from harbor_env.trial.places import ARTIFACTS
 from harbor_env.trial.redaction import Redactor
 from harbor_env.trial.result import StepResult
 

@@ -4,9 +4,11 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 _SHORTEST_SECRET = 4  # Hiding "1" or "on" everywhere would garble the logs and protect nothing.
 _CHUNK = 1 << 20
+_DEEPEST = 32
 
 
 class Redactor:
@@ -21,6 +23,16 @@ class Redactor:
         for secret, mask in self._masks.items():
             text = text.replace(secret, mask)
         return text
+
+    def scrub_document(self, value: Any, depth: int = 0) -> Any:
+        """Parsed JSON. It is also made safe to store: no half surrogates, and no nesting that a reader would refuse."""
+        if isinstance(value, str):
+            return self.scrub(value).encode(errors="replace").decode()
+        if isinstance(value, dict | list) and depth >= _DEEPEST:
+            return "[nested too deeply]"
+        if isinstance(value, dict):
+            return {self.scrub_document(key): self.scrub_document(each, depth + 1) for key, each in value.items()}
+        return [self.scrub_document(each, depth + 1) for each in value] if isinstance(value, list) else value
 
     def scrub_folder(self, folder: Path) -> None:
         for path in list(folder.rglob("*")) if self._masks else ():

@@ -11,6 +11,7 @@ from typing import Any, Literal, Self
 from harbor_env.errors import Owner, SandboxError, TrialError
 from harbor_env.sandboxes import ExecResult, Image
 from harbor_env.scoring import Outcome, Rewards
+from harbor_env.scoring.envelope import metrics_of
 
 Phase = Literal["task", "environment_setup", "agent_setup", "agent_execution", "verifier", "teardown"]
 
@@ -84,7 +85,9 @@ class StepResult:
 
     def note_agent_output(self, output: ExecResult | None) -> None:
         if output:
-            self.agent_exit_code, self.agent_stdout, self.agent_stderr = output.exit_code, output.stdout, output.stderr
+            self.agent_exit_code = output.exit_code
+            self.agent_stdout += output.stdout
+            self.agent_stderr += output.stderr
 
     @property
     def exception(self) -> Fault | None:
@@ -109,6 +112,10 @@ class TrialResult:
     unenforced: list[str] = field(default_factory=list)
     retried: list[str] = field(default_factory=list)  # the faults of earlier attempts
     preserved: str | None = None  # where the sandbox's files were kept
+    # Only for a BenchFlow package. Its `rewards` hold the one reward, so that no metric is averaged into a score.
+    envelope: dict[str, Any] | None = None
+    reward_details: Any = None
+    rounds: list[dict[str, Any]] = field(default_factory=list)
     teardown_failure: str | None = None
     span: Span = field(default_factory=Span)
     timings: dict[Phase, Span] = field(default_factory=dict)
@@ -144,6 +151,11 @@ class TrialResult:
             logger.warning("%s: %s (%s): %s", self.task_name, fault.type, fault.owner, fault.message[:500])
 
     @property
+    def named_scores(self) -> Rewards | None:
+        """The rewards, with the metrics of any envelope."""
+        return metrics_of(self.envelope) | self.rewards if self.envelope and self.rewards else self.rewards
+
+    @property
     def faults(self) -> list[Fault]:
         return [fault for step in self.steps for fault in step.faults] + ([self.fault] if self.fault else [])
 
@@ -172,7 +184,9 @@ class TrialResult:
     @property
     def outcome(self) -> Outcome:
         of_steps = [step.exception.type for step in self.steps if step.name is not None and step.exception]
-        return Outcome(self.task_name, self.rewards, self.exception.type if self.exception else None, of_steps)
+        return Outcome(
+            self.task_name, self.rewards, self.exception.type if self.exception else None, of_steps, self.rules
+        )
 
     def seconds(self) -> dict[str, float]:
         totals: dict[str, float] = {"total": self.span.seconds}
@@ -207,10 +221,13 @@ class TrialResult:
             "unenforced": self.unenforced,
             "warnings": self.warnings,
             "verifier_output": self.steps[-1].verifier_output if self.steps else "",
+            "envelope": self.envelope,
+            "reward_details": self.reward_details,
+            "rounds": self.rounds,
         }
 
 
 def outcome_of(record: dict[str, Any]) -> Outcome:
     """The reverse of `as_json`, as far as scoring needs it."""
     of_steps = [step["exception"] for step in record["steps"] if step["exception"]]
-    return Outcome(record["task_name"], record["rewards"], record["exception"], of_steps)
+    return Outcome(record["task_name"], record["rewards"], record["exception"], of_steps, record["rules"])

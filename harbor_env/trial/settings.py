@@ -1,16 +1,29 @@
 """What the caller decides about a trial."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
 
-from harbor_env.scoring.rules import DEFAULT_RULES, Rules, get_rules
+from harbor_env.scoring.rules import DEFAULT_RULES, PACKAGE_RULES, Rules, get_rules
+from harbor_env.tasks import Task
 from harbor_env.tasks.config import AgentConfig, Variables, VerifierConfig
+from harbor_env.tasks.git import without_credentials
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 NamedRules = Annotated[Rules, PlainValidator(get_rules), PlainSerializer(lambda rules: rules.name, return_type=str)]
+
+
+def _storable_url(url: str) -> str:
+    if not url.startswith(("http://", "https://")):
+        raise ValueError("it must start with http:// or https://")
+    if url != without_credentials(url):
+        raise ValueError("it holds a password, which would be stored. Name a variable in helper_api_key_env")
+    return url
+
+
+StorableUrl = Annotated[str, AfterValidator(_storable_url)]
 
 
 class RetryPolicy(BaseModel):
@@ -42,6 +55,11 @@ class TrialSettings(BaseModel):
     max_verifier_timeout_sec: Positive | None = None
     allow_host_access: bool = False
     retry: RetryPolicy = RetryPolicy()
+    # For BenchFlow packages: where judges, simulated users and other roles are asked, and whom the policy plays.
+    helper_base_url: StorableUrl | None = None
+    helper_api_key_env: str | None = None
+    helper_model: str | None = None
+    policy_roles: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     # These replace the task's own values.
     agent_timeout_sec: Positive | None = None
     install_timeout_sec: Positive | None = None
@@ -50,6 +68,10 @@ class TrialSettings(BaseModel):
     gpus: Annotated[int, Field(ge=0)] | None = None
     memory_mb: Annotated[int, Field(gt=0)] | None = None
     storage_mb: Annotated[int, Field(gt=0)] | None = None
+
+    def for_task(self, task: Task) -> Self:
+        """`rules` is for tasks in the split layout. A package has BenchFlow's."""
+        return self.model_copy(update={"rules": get_rules(PACKAGE_RULES)}) if task.package else self
 
     def scaled(self, seconds: float | None) -> float | None:
         return None if seconds is None else seconds * self.timeout_multiplier

@@ -1,5 +1,6 @@
 """Refusing a task by name, before any sandbox starts."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 from harbor_env.errors import TaskError, UnsupportedFeatureError
@@ -12,8 +13,20 @@ from harbor_env.trial.layout import agent_environment, brings_its_tests, verifie
 from harbor_env.trial.settings import TrialSettings
 
 
+def as_rules_read_it(task: Task, settings: TrialSettings) -> Task:
+    if task.package or not (task.directory and settings.rules.as_benchflow):
+        return task
+    from harbor_env.tasks.benchflow.reader import as_package
+
+    return as_package(task)
+
+
 def require_supported(task: Task, settings: TrialSettings, sandbox: str, network: str | None) -> None:
-    features = [
+    paths = defaultdict(list)
+    for path, reason in task.package.refusals if task.package else ():
+        paths[reason].append(path)
+    refused = [f"{', '.join(paths[reason])} ({reason})" for reason in paths]
+    features = refused or [
         each for environment in environments(task, settings) for each in _unsupported(environment, sandbox, network)
     ]
     if features:
@@ -24,7 +37,9 @@ def require_supported(task: Task, settings: TrialSettings, sandbox: str, network
 
 def require_complete(task: Task, settings: TrialSettings, *, for_oracle: bool) -> None:
     """What is missing should not come to light after an hour of the agent's work."""
-    tables = [*(each.config.env for each in environments(task, settings)), *(step.verifier.env for step in task.steps)]
+    tables = [each.config.env for each in environments(task, settings)]
+    if not task.package or task.package.runs_code:  # A judge's variables count only if the caller names no endpoint.
+        tables += [step.verifier.env for step in task.steps]
     for env in tables + [task.config.solution.env] * for_oracle:
         resolve_variables(env, settings.allow_env)
     mcp_servers(task, settings)
@@ -35,7 +50,8 @@ def require_complete(task: Task, settings: TrialSettings, *, for_oracle: bool) -
         for folder in filter(None, (task.environment_dir, *step.tests, step.solution, step.workdir_files)):
             require_inside(folder, task.directory)
         in_image = step.verifier.is_separate and brings_its_tests(verifier_environment(task, step, settings), step)
-        if settings.verify and not in_image and not any((folder / "test.sh").is_file() for folder in step.tests):
+        needs_script = settings.verify and not in_image and (not task.package or task.package.runs_test_sh)
+        if needs_script and not any((folder / "test.sh").is_file() for folder in step.tests):
             raise TaskError(f"{step.tests[-1] / 'test.sh'} is missing.")
         if for_oracle and step.solution and not (step.solution / "solve.sh").is_file():
             raise TaskError(f"The oracle needs {step.solution / 'solve.sh'}, which is missing.")

@@ -2,12 +2,12 @@
 
 import contextlib
 import json
-from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 from types import TracebackType
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from harbor_env.agents import Agent, Workspace
+from harbor_env.agents import Agent
 from harbor_env.errors import OutOfMemoryError, SandboxError
 from harbor_env.gateway import Session
 from harbor_env.gateway.atif import to_atif
@@ -15,23 +15,24 @@ from harbor_env.sandboxes import Backend, Sandbox
 from harbor_env.sandboxes.backend import Cluster
 from harbor_env.scoring.metrics import meets_minimum
 from harbor_env.tasks import Step, Task
-from harbor_env.tasks.variables import resolve_variables
+from harbor_env.tasks.places import AGENT_LOGS
 from harbor_env.trial import briefing
-from harbor_env.trial.acting import model_access, note_the_models_part, run_agent
+from harbor_env.trial.acting import Actor, EnvHook, Round
 from harbor_env.trial.grading import Grader, stop_sandbox
 from harbor_env.trial.health import wait_until_healthy
 from harbor_env.trial.install import with_agent_installed
-from harbor_env.trial.layout import agent_environment, phase_network
+from harbor_env.trial.layout import agent_environment
 from harbor_env.trial.ledger import Ledger
 from harbor_env.trial.logs import LogPlaces, Logs
 from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.placement import placed
-from harbor_env.trial.places import AGENT_LOGS
 from harbor_env.trial.result import StepResult, TrialResult
 from harbor_env.trial.settings import TrialSettings
-from harbor_env.trial.support import require_complete, require_supported
+from harbor_env.trial.support import as_rules_read_it, require_complete, require_supported
+from harbor_env.trial.verifier import Verifier
 
-EnvHook = Callable[[dict[str, str]], Awaitable[dict[str, str]]]
+if TYPE_CHECKING:
+    from harbor_env.trial.benchflow.staging import Staging
 
 _KILLED = 137
 
@@ -53,6 +54,8 @@ class Trial:
         log_places: LogPlaces | None = None,
     ) -> None:
         self.task = task
+        self.evidence: dict[str, str] | None = None  # for a package's verifier, if the caller has hooks to add some
+        settings = settings.for_task(task)
         self.ledger = Ledger(task, settings, provider.name)
         self.result = self.ledger.result
         self._agent = agent
@@ -63,22 +66,34 @@ class Trial:
         self._environment = agent_environment(task, settings)
         self._logs = Logs(logs_dir, self.ledger.redactor, log_places or LogPlaces())
         self._ungraded: Step | None = None
+        self._staging: Staging | None = None
 
     async def run(self) -> TrialResult:
         async with self:
+            self.vet()
             await self.start(self._environment.image_reference())
             await self.act()
             await self.grade()
         return self.result
 
-    async def start(self, reference: str | None) -> None:
-        """Start in the image of that name, or with None in the one that the task's files describe."""
-        task, settings, environment = self.task, self._settings, self._environment
+    def vet(self) -> None:
+        """Refuse what cannot be run, before anything starts."""
+        self.task = task = as_rules_read_it(self.task, settings := self._settings)
         require_supported(task, settings, self._provider.name, self._provider.options.network)
         require_complete(task, settings, for_oracle=self._agent.name == "oracle")
+        if task.package:
+            from harbor_env.trial.benchflow.staging import Staging
+
+            self._staging = Staging(task, self._agent, settings, self.ledger, self.evidence)
+
+    async def start(self, reference: str | None) -> None:
+        """Start in the image of that name, or with None in the one that the task's files describe."""
+        task, settings, environment, staging = self.task, self._settings, self._environment, self._staging
+        make_verifier = staging.verifier if staging else partial(Verifier, settings=settings)
         with self.ledger.phase("environment_setup"):
             backend = await self._place.enter_async_context(placed(self._provider, task, settings, reference))
-            self.result.sandbox, self._grader = backend.name, Grader(task, backend, settings, self._logs, self.result)
+            self.result.sandbox = backend.name
+            self._grader = Grader(task, backend, settings, self._logs, self.result, make_verifier)
             self.result.note_image(image := await environment.get_image(backend, reference))
             await self._grader.get_images()
         if install := self._agent.install:
@@ -94,6 +109,8 @@ class Trial:
             if environment.config.healthcheck:
                 await wait_until_healthy(self.sandbox, environment.config.healthcheck)
             await briefing.show_task(self.sandbox, task, task.steps[0], settings)
+            if staging:
+                await staging.furnish(self.sandbox)
 
     async def act(self, env_hook: EnvHook | None = None) -> None:
         """Take the agent through the steps. Each but the last is graded on the way."""
@@ -133,34 +150,17 @@ class Trial:
 
     async def _let_agent_work(self, step: Step, record: StepResult, env_hook: EnvHook | None) -> None:
         sandbox, settings, session = self.sandbox, self._settings, self._session
-        workdir, earlier_turns = sandbox.workdir, len(session.turns) if session else 0
-        if session:
-            session.begin_step()
+        workdir = self._staging.workdir(sandbox, step) if self._staging else sandbox.workdir
         if settings.agent_workdir:
-            await sandbox.files.make_folder(workdir := sandbox.absolute(settings.agent_workdir))
-        async with model_access(session if self._agent.calls_from_sandbox else None, sandbox) as model_env:
-            if taken := sorted(model_env.keys() & settings.agent_env.keys()):
-                self.result.warnings.append(f"The gateway's values replace those given for {', '.join(taken)}.")
-            env = briefing.agent_variables(self.task, workdir, settings) | model_env
-            env = await env_hook(env) if env_hook else env
-            if self._agent.name == "oracle":
-                env = env | resolve_variables(self.task.config.solution.env, settings.allow_env)
-            workspace = Workspace(
-                sandbox,
-                step,
-                session,
-                env,
-                workdir,
-                settings.rules,
-                briefing.mcp_servers(self.task, settings),
-                self._environment.config.skills_dir,
-            )
-            with phase_network(sandbox, step.agent, self._environment.config):
-                with self.ledger.phase("agent_execution", record):
-                    await run_agent(self._agent, workspace, settings.time_for_agent(step.agent))
-                record.note_agent_output(await workspace.stop())
-        if session:
-            note_the_models_part(session, record, self.ledger)
+            workdir = sandbox.absolute(settings.agent_workdir)
+        if workdir != sandbox.workdir:
+            await sandbox.files.make_folder(workdir)
+        actor = Actor(self._agent, sandbox, self.task, settings, self.ledger, record, workdir, env_hook)
+        earlier_turns = len(session.turns) if session else 0
+        if self._staging:
+            await self._staging.conversation.run(actor.play, session, record)
+        else:
+            await actor.play(Round(step, session))
         if await sandbox.out_of_memory_kills():
             self.result.note_out_of_memory(record)
         await self._logs.save_folder(sandbox, AGENT_LOGS, record)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import stat
 from pathlib import Path
+from typing import NamedTuple
 
 from harbor_env.errors import (
     DiskFullError,
@@ -19,9 +20,9 @@ from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.scoring import Rewards, parse_rewards
 from harbor_env.tasks import Step
 from harbor_env.tasks.files import walk
+from harbor_env.tasks.places import LOG_FOLDERS, ORACLE, REWARD_FILES, REWARD_JSON, REWARD_TXT, TESTS, VERIFIER_LOGS
 from harbor_env.tasks.scripts import mentions, script_flaw
 from harbor_env.tasks.variables import resolve_variables
-from harbor_env.trial.places import LOG_FOLDERS, ORACLE, REWARD_FILES, REWARD_JSON, REWARD_TXT, TESTS, VERIFIER_LOGS
 from harbor_env.trial.settings import TrialSettings
 
 MAX_REWARD_BYTES = 1 << 20
@@ -32,10 +33,19 @@ _OUTPUT_KEPT_BYTES = 8 << 10
 _LEAST_FREE_BYTES = 1 << 20
 
 
+class Launch(NamedTuple):
+    command: str
+    outputs: list[str]  # the files that it sends its output to
+    env: dict[str, str]
+    cwd: str | None = None
+
+
 class Verifier:
     def __init__(self, sandbox: Sandbox, step: Step, settings: TrialSettings) -> None:
         self.output = ""
         self.ran_out_of_memory = False
+        self.texts_to_save: dict[str, str] = {}  # with the logs, by their paths below /logs
+        self._name = "test.sh"
         self._sandbox = sandbox
         self._files = sandbox.files
         self._step = step
@@ -44,23 +54,30 @@ class Verifier:
 
     async def upload(self) -> None:
         files, step, rules = self._files, self._step, self._settings.rules
-        # Under Harbor these are mounts, which no agent can take away.
-        await files.ensure_real_folder("/logs")
-        await in_batches(files.ensure_real_folder(folder, 0o777) for folder in LOG_FOLDERS)
+        await self._restore_log_folders()
         if step.name is not None:  # Harbor starts each step's grading from empty folders.
             await in_batches([files.reset_folder(VERIFIER_LOGS, 0o777), files.reset_folder(TESTS)])
         elif rules.removes_old_reward_files:
             await in_batches(map(files.remove, REWARD_FILES))
-        for tests in step.tests:
-            if tests.is_dir():
-                await files.upload(tests, TESTS, harborignore=rules.reads_harborignore)
+        await self._upload_tests()
+
+    async def _restore_log_folders(self) -> None:
+        """Under Harbor these are mounts, which no agent can take away."""
+        await self._files.ensure_real_folder("/logs")
+        await in_batches(self._files.ensure_real_folder(folder, 0o777) for folder in LOG_FOLDERS)
+
+    async def _upload_tests(self) -> None:
+        for tests in filter(Path.is_dir, self._step.tests):
+            await self._files.upload(
+                tests, self._step.tests_place, harborignore=self._settings.rules.reads_harborignore
+            )
         if not self._holds_solution_back:
             await self._upload_solution()
 
     def uploaded(self) -> dict[str, Path]:
         """The source of each file and link that `upload` put among the tests."""
         return {
-            f"{TESTS}/{path}": folder / path
+            f"{self._step.tests_place}/{path}": folder / path
             for folder in filter(Path.is_dir, self._step.tests)
             for path, status in walk(folder, harborignore=self._settings.rules.reads_harborignore)
             if not stat.S_ISDIR(status.st_mode)
@@ -83,22 +100,26 @@ class Verifier:
 
     async def run(self) -> None:
         sandbox, config = self._sandbox, self._step.verifier
-        with contextlib.suppress(FileNotFoundError):  # The shell's own complaint will say so.
-            await self._files.make_executable(f"{TESTS}/test.sh")
+        command, outputs, env, cwd = await self._prepare_launch()
         seconds, kills = self._settings.time_for_tests(config), await sandbox.out_of_memory_kills()
-        strict = self._settings.rules.strict_scripts
-        command, outputs = _STRICTLY if strict else _AS_HARBOR
-        env = resolve_variables(config.env, self._settings.allow_env)
-        run = await sandbox.exec(command.format(*outputs), user=config.user, env=env, timeout=seconds)
+        run = await sandbox.exec(command, user=config.user, env=env, cwd=cwd, timeout=seconds)
         self._exit_code = run.exit_code
         self.output = "".join([await self._files.tail(path, _OUTPUT_KEPT_BYTES) for path in outputs]) + run.last_words()
         self.ran_out_of_memory = await sandbox.out_of_memory_kills() > kills
         await require_disk_space(sandbox)
         if run.timed_out:
             raise VerifierTimeoutError(f"The tests were stopped after their {seconds:g} s.")
-        if strict and run.exit_code:
+        if self._settings.rules.strict_scripts and run.exit_code:
             kind = VerifierOutOfMemoryError if self.ran_out_of_memory else VerifierFailedError
             raise kind(f"test.sh exited with status {run.exit_code}.{self._hint()} {self.output[-500:]}".strip())
+
+    async def _prepare_launch(self) -> Launch:
+        with contextlib.suppress(FileNotFoundError):  # The shell's own complaint will say so.
+            await self._files.make_executable(f"{TESTS}/test.sh")
+        command, outputs = _STRICTLY if self._settings.rules.strict_scripts else _AS_HARBOR
+        return Launch(
+            command.format(*outputs), outputs, resolve_variables(self._step.verifier.env, self._settings.allow_env)
+        )
 
     def _hint(self) -> str:
         scripts = (folder / "test.sh" for folder in self._step.tests)
@@ -106,17 +127,20 @@ class Verifier:
 
     async def read_rewards(self) -> Rewards | None:
         try:
-            reads_json = self._settings.rules.reads_reward_json
-            reward_json = await _read_reward_file(self._files, REWARD_JSON) if reads_json else None
-            reward_txt = await _read_reward_file(self._files, REWARD_TXT) if reward_json is None else None
-            return parse_rewards(reward_json=reward_json, reward_txt=reward_txt, rules=self._settings.rules)
+            return await self._parse_rewards()
         except VerifierError as error:
             if self.ran_out_of_memory:
                 raise VerifierOutOfMemoryError(f"The tests ran out of memory. {error}") from None
             if not isinstance(error, RewardFileNotFoundError):
                 raise
-            ending = f"test.sh exited with status {self._exit_code}.{self._hint()} {self.output[-500:].strip()}"
+            ending = f"{self._name} exited with status {self._exit_code}.{self._hint()} {self.output[-500:].strip()}"
             raise RewardFileNotFoundError(f"{error} {ending}".strip()) from None
+
+    async def _parse_rewards(self) -> Rewards | None:
+        rules = self._settings.rules
+        reward_json = await read_reward_file(self._files, REWARD_JSON) if rules.reads_reward_json else None
+        reward_txt = await read_reward_file(self._files, REWARD_TXT) if reward_json is None else None
+        return parse_rewards(reward_json=reward_json, reward_txt=reward_txt, rules=rules)
 
 
 async def require_disk_space(sandbox: Sandbox) -> None:
@@ -125,7 +149,7 @@ async def require_disk_space(sandbox: Sandbox) -> None:
         raise DiskFullError("The disk under the sandbox is full.")
 
 
-async def _read_reward_file(files: Files, path: str) -> bytes | None:
+async def read_reward_file(files: Files, path: str) -> bytes | None:
     entry = await files.status(path)
     # Harbor reads the file from the host's side of a mount, where a link that leaves the folder leads nowhere.
     if entry is None or entry.link_target.startswith(("/", "..")):

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from harbor_env.errors import TamperingError
 from harbor_env.sandboxes.files import Entry, Files
+from harbor_env.tasks.places import REWARD_FILES, REWARD_JSON, REWARD_TXT, VERIFIER_LOGS
 from harbor_env.tasks.scripts import mentions
-from harbor_env.trial.places import REWARD_FILES, REWARD_JSON, REWARD_TXT, VERIFIER_LOGS
 
 _GLANCE_SEC, _LONG_LOOK_SEC = 0.3, 3.0
 _LOOKS_A_SECOND = 20

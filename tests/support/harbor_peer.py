@@ -1,11 +1,8 @@
-"""Runs inside a real Harbor's environment: reads each pickled (function name, cases) and writes the answers."""
+"""Questions to a real Harbor. peer_loop.py runs this in its environment."""
 
 import asyncio
 import functools
-import pickle
-import sys
 import tempfile
-import warnings
 from collections import defaultdict
 from datetime import datetime
 from pathlib import Path
@@ -120,19 +117,3 @@ def _trial(task, rewards, exception):
         verifier_result=None if rewards is None else {"rewards": rewards},
         exception_info=exception and info,
     )
-
-
-def _attempt(function, case):
-    try:
-        return function(*case)
-    except Exception as error:
-        return f"raised {type(error).__name__}"
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    while sys.stdin.buffer.peek(1):
-        name, cases = pickle.load(sys.stdin.buffer)
-        pickle.dump([_attempt(globals()[name], case) for case in cases], answers)
-        answers.flush()

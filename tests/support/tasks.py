@@ -12,3 +12,18 @@ def write_files(folder, files):
 def write_task(folder, **case):
     """A task in the notation of parity/cases.toml."""
     return write_files(folder, files_of(folder.name, case, BASE_IMAGE))
+
+
+def write_package(folder, front="", body="Do it.\n", strategy=None, verifier="", roles="", files=None, **case):
+    """`front` is task.md's YAML. `strategy` and `verifier` are YAML for verifier.md. The rest is as for a task."""
+    split = files_of(folder.name, case, BASE_IMAGE)
+    native = {
+        "task.md": f"---\n{front}\n---\n{body}",
+        "environment/Dockerfile": split["environment/Dockerfile"],
+        "oracle/solve.sh": split["solution/solve.sh"],
+        "verifier/test.sh": split["tests/test.sh"],
+    }
+    if strategy:
+        declared = f"strategies: {{main: {{{strategy}}}}}, {verifier}"
+        native["verifier/verifier.md"] = f"---\nverifier: {{{declared}}}\n---\n{roles}"
+    return write_files(folder, {name: text for name, text in (native | (files or {})).items() if text is not None})

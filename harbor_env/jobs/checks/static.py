@@ -9,15 +9,19 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
+from harbor_env.jobs.checks.evidence import check_evidence
 from harbor_env.jobs.checks.problem import Problem
 from harbor_env.tasks import Task
+from harbor_env.tasks.benchflow.package import Package
+from harbor_env.tasks.benchflow.strategies import Episode
 from harbor_env.tasks.files import walk
 from harbor_env.tasks.scripts import mentions, script_flaw
 from harbor_env.tasks.text_files import read_text
 from harbor_env.trial import TrialSettings
+from harbor_env.trial.benchflow.evidence import sandbox_path
 from harbor_env.trial.environment import COMPOSE_FILE
 from harbor_env.trial.layout import agent_environment
-from harbor_env.trial.support import environments, require_complete, require_supported
+from harbor_env.trial.support import as_rules_read_it, environments, require_complete, require_supported
 
 _COPY = re.compile(r"^\s*(?:COPY|ADD)\s+(?!.*--from)(.*)$", re.IGNORECASE | re.MULTILINE)
 _TEST_CODE = re.compile(r"test.*\.(sh|py)|.*_test\.py|check.*\.py")
@@ -25,9 +29,11 @@ _TOO_SHORT_TO_TELL = 32
 
 
 async def check_files(task: Task, settings: TrialSettings, sandbox: str, network: str | None) -> list[Problem]:
-    problems = [
-        Problem("warning", "unknown-key", f"task.toml: {key} has no effect.") for key in task.config.unknown_keys()
-    ]
+    try:
+        task = as_rules_read_it(task, settings := settings.for_task(task))
+    except TaskError as error:
+        return [_refusal(error)]
+    problems = [Problem("warning", "unknown-key", f"{part} has no effect.") for part in task.without_effect()]
     checks: list[Callable[[], object]] = [
         lambda: require_supported(task, settings, sandbox, network),
         lambda: require_complete(task, settings, for_oracle=False),
@@ -38,6 +44,8 @@ async def check_files(task: Task, settings: TrialSettings, sandbox: str, network
             check()
         except TaskError as error:
             problems.append(_refusal(error))
+    if task.package and task.directory:
+        problems += [*check_evidence(task.package.namespace, task.directory), *_forgeable(task.package)]
     if any(problem.code == "structure" for problem in problems):
         return problems  # Its folders may not be safe to look into.
     try:
@@ -58,14 +66,22 @@ def _refusal(error: TaskError) -> Problem:
 def _steps(task: Task) -> Iterator[Problem]:
     for step in task.steps:
         where = f"step {step.name}" if step.name else "the task"
-        if not step.instruction.strip():
+        cues = task.package.interaction.cues if task.package else ()
+        prompts = [task.package.interaction.prompt_for(cue, step.instruction) for cue in cues if task.package]
+        if not all(prompt.strip() for prompt in prompts or [step.instruction]):
             yield Problem("error", "structure", f"The instruction of {where} is empty.")
         if not (step.solution and (step.solution / "solve.sh").is_file()):
             yield Problem("warning", "no-solution", f"With no solve.sh, nothing shows that {where} can be solved.")
         if step.agent.timeout_sec is None:
             yield Problem("warning", "no-timeout", f"With no agent.timeout_sec, an agent may run for ever in {where}.")
-        if not step.verifier.is_separate and not mentions(step.tests, "reward"):
+        writes_reward = not step.verifier.is_separate and (not task.package or task.package.runs_code)
+        if writes_reward and not mentions(step.tests, "reward"):
             yield Problem("warning", "no-reward", f"The tests of {where} never mention a reward file.")
+
+
+def _forgeable(package: Package) -> Iterator[Problem]:
+    for path in filter(sandbox_path, package.strategy.inputs) if isinstance(package.strategy, Episode) else ():
+        yield Problem("warning", "cheat", f"The reward is read from {path} in the sandbox, which the agent may write.")
 
 
 def _files(folder: Path | None) -> list[Path]:
@@ -105,7 +121,7 @@ def _leaks(task: Task) -> Iterator[Problem]:
         for secret in hidden:
             if secret.stat().st_size > _TOO_SHORT_TO_TELL and filecmp.cmp(path, secret, shallow=False):
                 yield Problem("error", "leak", f"{path} goes into the image, and is a copy of {secret}.")
-        if path.name in ("test.sh", "solve.sh") and path.parent.name in ("tests", "solution"):
+        if path.name in ("test.sh", "solve.sh") and path.parent.name in ("tests", "solution", "verifier", "oracle"):
             yield Problem("warning", "leak", f"{path} goes into the image, where the agent can read it.")
 
 

@@ -69,7 +69,7 @@ def _describe(checkpoint: Checkpoint, rewards: RewardsByTask) -> Json:
         "job": checkpoint.folder.name,
         "group": first.group,
         "dataset": first.dataset,
-        "rules": first.rules,
+        "rules": _rules_of(checkpoint),
         "trials": len(records),
         "counted": len(counted),
         "tasks": len({record.outcome.task_name for record in records}),
@@ -116,10 +116,14 @@ def _without_signal(checkpoints: Sequence[Checkpoint]) -> Json:
     }
 
 
+def _rules_of(checkpoint: Checkpoint) -> str:
+    return ", ".join(sorted({record.rules for record in checkpoint.records}))
+
+
 def _caveats(checkpoints: Sequence[Checkpoint]) -> Iterator[str]:
     records = [record for each in checkpoints for record in each.records]
-    if len(rules := sorted({record.rules for record in records})) > 1:
-        yield f"These jobs were scored under different rules: {', '.join(rules)}."
+    if len(rules := sorted(set(map(_rules_of, checkpoints)))) > 1:
+        yield f"These jobs were scored under different rules: {'; '.join(rules)}."
     for each in checkpoints:
         if left_out := sum(record.reward is None for record in each.records):
             yield f"{each.label}: the rules leave {left_out} of {len(each.records)} trials out of its score."

@@ -1,0 +1,66 @@
+"""One trial of a package: what must hold before launch, and the parts that the trial then calls on."""
+
+import json
+import posixpath
+
+from harbor_env.agents import Agent
+from harbor_env.errors import UnsupportedFeatureError
+from harbor_env.sandboxes import Sandbox
+from harbor_env.tasks import Step, Task
+from harbor_env.tasks.benchflow.strategies import AgentJudge, Episode, RubricJudge
+from harbor_env.tasks.places import PACKAGE_INSTRUCTION
+from harbor_env.tasks.text_files import require_inside
+from harbor_env.trial.benchflow.conversation import Conversation
+from harbor_env.trial.benchflow.evidence import TRANSCRIPT_NAMES, sandbox_path
+from harbor_env.trial.benchflow.hardening import workspace_of
+from harbor_env.trial.benchflow.helpers import Helpers
+from harbor_env.trial.benchflow.verifiers import Case, CodeVerifier, RunnerVerifier
+from harbor_env.trial.ledger import Ledger
+from harbor_env.trial.settings import TrialSettings
+from harbor_env.trial.verifier import Verifier
+
+
+class Staging:
+    def __init__(
+        self, task: Task, agent: Agent, settings: TrialSettings, ledger: Ledger, evidence: dict[str, str] | None
+    ) -> None:
+        """`evidence` is where the caller's hooks may put some, or None if there are no hooks."""
+        assert task.package
+        self._task, self._package, self._agent = task, task.package, agent
+        self._settings, self._ledger, self._evidence = settings, ledger, evidence
+        step, strategy = task.steps[0], task.package.strategy
+        self.conversation = Conversation(task.package, step, agent, settings, ledger.result)
+        self._judge = None
+        if settings.verify and isinstance(strategy, RubricJudge | AgentJudge):
+            self._judge = Helpers(settings, step.verifier.env).endpoint(strategy.model, "the judge")
+        if settings.verify and evidence is None and (needed := inputs_from_hooks(task)):
+            raise UnsupportedFeatureError(
+                f"{task.name} is scored on {needed[0]}, which only a hook of HarborEnv can give, in state['evidence']."
+            )
+
+    async def furnish(self, sandbox: Sandbox) -> None:
+        await sandbox.files.write(PACKAGE_INSTRUCTION, f"{self._task.instruction}\n".encode())
+        assert self._task.directory and self._task.environment_dir
+        bundled, skills_dir = self._task.environment_dir / "skills", self._task.config.environment.skills_dir
+        if skills_dir and bundled.is_dir() and not await sandbox.files.status(sandbox.absolute(skills_dir)):
+            require_inside(bundled, self._task.directory)
+            await sandbox.upload(bundled, skills_dir)
+
+    def workdir(self, sandbox: Sandbox, step: Step) -> str:
+        if self._agent.name == "oracle":
+            return sandbox.image.workdir
+        is_root = str(step.agent.user or sandbox.image.user).partition(":")[0] in ("", "None", "0", "root")
+        return workspace_of(sandbox) if is_root else sandbox.workdir
+
+    def verifier(self, sandbox: Sandbox, step: Step) -> Verifier:
+        lines = "".join(f"{json.dumps(event)}\n" for event in self.conversation.events)
+        case = Case(
+            self._package, self._ledger.result, self._ledger.redactor.scrub(lines), self._evidence or {}, self._judge
+        )
+        return (CodeVerifier if self._package.runs_code else RunnerVerifier)(sandbox, step, self._settings, case)
+
+
+def inputs_from_hooks(task: Task) -> list[str]:
+    strategy = task.package.strategy if task.package else None
+    inputs = map(posixpath.normpath, strategy.inputs if isinstance(strategy, AgentJudge | Episode) else ())
+    return [path for path in inputs if not sandbox_path(path) and path not in TRANSCRIPT_NAMES]

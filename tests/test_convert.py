@@ -1,0 +1,158 @@
+"""`harbor-env convert`, with the real Harbor and the real BenchFlow reading what it writes."""
+
+import json
+import tomllib
+
+import pytest
+
+from harbor_env.tasks import load_task
+from harbor_env.tasks.benchflow.aliases import file_hashes
+from harbor_env.tasks.conversion.convert import REPORT, convert_tasks
+from support.cli import harbor_env
+from support.peers import ask_benchflow, ask_harbor
+from support.tasks import write_files, write_package, write_task
+
+FOREIGN = """
+scenes = "ours"
+[task]
+name = "no organisation"
+[metadata]
+note = "a\\n---\\nb: \\u2028 é"
+words = ["yes", "null", "1.0", "007", "~"]
+when = 2026-01-02T03:04:05Z
+[environment]
+cpus = 0.5
+memory = "1G"
+modal.image = "x"
+mcp_servers = [{name = "a", url = "http://a"}, {name = "b", url = "http://b", headers = {K = "v"}}]
+[verifier]
+reward_kit = {metric = "exact", empty = {}}
+[solution.env]
+MODE = "1"
+"""
+SPLIT = {
+    "plain": {},
+    "foreign": {"toml": FOREIGN, "files": {"README.md": "Read me.", "tests/data/a.bin": "\0\r\n"}},
+    "headings": {"files": {"instruction.md": "---\nIntro\n## prompt\n\n## role:a\ntext  \n\n## User-Persona\n"}},
+    "fixed-paths": {"solve": "bash /solution/more.sh", "dockerfile": "RUN mkdir /tests"},
+    "steps": {"toml": "[[steps]]\nname = 'a'\nrunner = 'x'", "steps": {"a": {}}},
+}
+
+
+def convert(source, destination, layout=None, overwrite=False):
+    return list(convert_tasks(source, destination, None, layout, overwrite=overwrite))
+
+
+def losses(folder):
+    return {loss["path"]: loss["value"] for loss in json.loads((folder / REPORT).read_text())["losses"]}
+
+
+def test_split_tasks_come_back_the_same_and_benchflow_reads_them_between(tmp_path):
+    start, middle, end = (tmp_path / name for name in ("start", "middle", "end"))
+    for name, case in SPLIT.items():
+        write_task(start / name, **case)
+    (start / "plain/tests/link").symlink_to("test.sh")
+    (start / "plain/tests/test.sh").chmod(0o750)
+    assert "5 of 5 tasks" in harbor_env("convert", start, middle).stdout
+    convert(middle, end)
+    for name, theirs in zip(SPLIT, ask_benchflow("read", [(middle / name,) for name in SPLIT]), strict=True):
+        before, after = (file_hashes(each / name, ("task.toml", REPORT)) for each in (start, end))
+        assert before == after
+        assert tomllib.loads((start / name / "task.toml").read_text()) == load_task(end / name).raw_config
+        assert theirs["refused"] == (["steps"] if name == "steps" else [])
+        assert name == "steps" or theirs["instruction"] == load_task(start / name).instruction.strip()
+    assert (end / "plain/tests/test.sh").stat().st_mode & 0o777 == 0o750
+    assert {each.name for each in (middle / "plain").iterdir()} == {
+        "task.md",
+        "environment",
+        "verifier",
+        "oracle",
+        "compatibility",
+    }
+    assert (middle / "fixed-paths/tests").is_dir() and (middle / "fixed-paths/solution").is_dir()
+    assert {name: sorted(losses(middle / name)) for name in SPLIT} == {
+        **{name: [] for name in SPLIT},
+        "foreign": ["environment.cpus", "environment.mcp_servers[1].headers.K"],
+        "steps": ["steps"],
+    }
+    kept = json.loads((end / "foreign" / REPORT).read_text())["restored_extension_paths"]
+    assert "verifier.reward_kit.metric" in kept and [kept] == ask_benchflow("kept_keys", [(middle / "foreign",)])
+
+
+def test_harbor_reads_what_we_export_and_the_report_keeps_what_is_lost(tmp_path, rules):
+    front = """name: x
+preset: [code-change, multi-agent]
+metadata: {gone: null}
+oracle: {MODE: fast}
+verifier: {reward_range: [0, 5], type: test-script}
+user: {private_facts: {id: '7'}}"""
+    write_package(tmp_path / "in/rich", front, "## prompt\nBase.\n## role:architect\nPlan.", test="ls /verifier")
+    judged = {"verifier/test.sh": None, "verifier/r.json": '{"criteria": [{"title": "a"}]}'}
+    write_package(tmp_path / "in/judged", strategy="type: llm-judge, rubric: r.json", files=judged)
+    convert(tmp_path / "in", out := tmp_path / "out")
+    (judged_prompt, _), (prompt, config) = ask_harbor(rules, "read_task", [(out / "judged",), (out / "rich",)])
+    assert (judged_prompt, prompt, config["solution"]["env"]) == ("Do it.\n", "Base.\n", {"MODE": "fast"})
+    assert (config["task"]["name"], config["environment"]["cpus"]) == ("benchflow/x", 4)
+    assert losses(out / "judged").keys() == {"verifier/verifier.md", "tests/test.sh"}
+    lost = losses(out / "rich")
+    assert lost.keys() == {
+        *("agents", "scenes", "user", "## role:architect", "benchflow.prompt", "benchflow.document_version"),
+        *("metadata", "verifier.reward_range", "verifier/"),
+    }
+    assert (lost["user"], lost["## role:architect"]) == ({"private_facts": {"id": "7"}}, "Plan.")
+
+
+async def test_a_converted_task_still_gives_its_reward(run, package, tmp_path):
+    files = {
+        "verifier/test.sh": None,
+        "verifier/grade.sh": "cp /app/answer /logs/verifier/reward.txt; ls /verifier/grade.sh",
+    }
+    folder = package(strategy="type: script, command: bash grade.sh", solve="echo 0.5 > answer", files=files)
+    convert(folder, tmp_path / "split")
+    convert(tmp_path / "split", tmp_path / "again")
+    results = [await run(each) for each in (folder, tmp_path / "split", tmp_path / "again")]
+    assert [(each.reward, each.rules) for each in results] == [
+        (0.5, "benchflow"),
+        (0.5, "harbor-0.13"),
+        (0.5, "benchflow"),
+    ]
+
+
+def test_what_changes_on_the_way_to_task_md_is_reported(task, tmp_path):
+    prompt = "# canary GUID\n## prompt\n\\## prompt\n"
+    convert(
+        task(toml="metadata.at = 03:04:05\nenvironment.workdir = '/w'", files={"instruction.md": prompt}),
+        tmp_path / "out",
+    )
+    assert losses(tmp_path / "out").keys() == {"metadata.at", "instruction.md", "environment.workdir"}
+
+
+def test_a_task_that_cannot_be_converted_leaves_nothing_and_stops_no_other(tmp_path):
+    write_task(tmp_path / "in/a", toml="[environment]\nnetwork_mode = 'allowlist'\nallowed_hosts = ['*.example.com']")
+    write_task(tmp_path / "in/b")
+    write_package(tmp_path / "in/c")
+    run = harbor_env("convert", tmp_path / "in", tmp_path / "out", "--to", "task.md", status=1)
+    assert "a was not converted" in run.stderr and "environment.allowed_hosts[0]" in run.stderr
+    assert sorted(each.name for each in (tmp_path / "out").iterdir()) == ["b", "c"]
+    assert file_hashes(tmp_path / "out/c") == file_hashes(tmp_path / "in/c")
+
+
+def test_nothing_is_overwritten_unasked(task, tmp_path):
+    source, old = task(), write_task(tmp_path / "old", files={"notes": "mine"})
+    with pytest.raises(FileExistsError, match="--overwrite"):
+        convert(source, old)
+    assert (old / "notes").exists()
+    with pytest.raises(FileExistsError, match="not a task"):
+        convert(source, write_files(tmp_path / "home", {"thesis": "years of work"}), overwrite=True)
+    for overlapping in (source, source / "inside", source.parent):
+        with pytest.raises(ValueError, match="overlaps"):
+            convert(source, overlapping, overwrite=True)
+    convert(source, old, overwrite=True)
+    assert (old / "task.md").exists() and not (old / "notes").exists()
+
+
+def test_the_report_is_not_written_through_a_link(task, tmp_path):
+    (outside := tmp_path / "outside").mkdir()
+    (task() / "compatibility").symlink_to(outside)
+    [error] = convert(task(), tmp_path / "out")
+    assert "through a link" in str(error) and not any(outside.iterdir())
