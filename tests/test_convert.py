@@ -14,6 +14,7 @@ from support.tasks import write_files, write_package, write_task
 
 FOREIGN = """
 scenes = "ours"
+env = 1
 [task]
 name = "no organisation"
 [metadata]
@@ -27,6 +28,8 @@ modal.image = "x"
 mcp_servers = [{name = "a", url = "http://a"}, {name = "b", url = "http://b", headers = {K = "v"}}]
 [verifier]
 reward_kit = {metric = "exact", empty = {}}
+[solution]
+note = "x"
 [solution.env]
 MODE = "1"
 """
@@ -35,6 +38,7 @@ SPLIT = {
     "foreign": {"toml": FOREIGN, "files": {"README.md": "Read me.", "tests/data/a.bin": "\0\r\n"}},
     "headings": {"files": {"instruction.md": "---\nIntro\n## prompt\n\n## role:a\ntext  \n\n## User-Persona\n"}},
     "fixed-paths": {"solve": "bash /solution/more.sh", "dockerfile": "RUN mkdir /tests"},
+    "linked": {"toml": "solution.env.REF = '/solution/a'", "files": {"environment/note": "../tests/data"}},
     "steps": {"toml": "[[steps]]\nname = 'a'\nrunner = 'x'", "steps": {"a": {}}},
 }
 
@@ -53,7 +57,7 @@ def test_split_tasks_come_back_the_same_and_benchflow_reads_them_between(tmp_pat
         write_task(start / name, **case)
     (start / "plain/tests/link").symlink_to("test.sh")
     (start / "plain/tests/test.sh").chmod(0o750)
-    assert "5 of 5 tasks" in harbor_env("convert", start, middle).stdout
+    assert "6 of 6 tasks" in harbor_env("convert", start, middle).stdout
     convert(middle, end)
     for name, theirs in zip(SPLIT, ask_benchflow("read", [(middle / name,) for name in SPLIT]), strict=True):
         before, after = (file_hashes(each / name, ("task.toml", REPORT)) for each in (start, end))
@@ -69,7 +73,7 @@ def test_split_tasks_come_back_the_same_and_benchflow_reads_them_between(tmp_pat
         "oracle",
         "compatibility",
     }
-    assert (middle / "fixed-paths/tests").is_dir() and (middle / "fixed-paths/solution").is_dir()
+    assert all((middle / name / old).is_dir() for name in ("fixed-paths", "linked") for old in ("tests", "solution"))
     assert {name: sorted(losses(middle / name)) for name in SPLIT} == {
         **{name: [] for name in SPLIT},
         "foreign": ["environment.cpus", "environment.mcp_servers[1].headers.K"],
@@ -93,11 +97,11 @@ user: {private_facts: {id: '7'}}"""
     (judged_prompt, _), (prompt, config) = ask_harbor(rules, "read_task", [(out / "judged",), (out / "rich",)])
     assert (judged_prompt, prompt, config["solution"]["env"]) == ("Do it.\n", "Base.\n", {"MODE": "fast"})
     assert (config["task"]["name"], config["environment"]["cpus"]) == ("benchflow/x", 4)
-    assert losses(out / "judged").keys() == {"verifier/verifier.md", "tests/test.sh"}
+    assert losses(out / "judged").keys() == {"verifier", "tests/test.sh"}
     lost = losses(out / "rich")
     assert lost.keys() == {
         *("agents", "scenes", "user", "## role:architect", "benchflow.prompt", "benchflow.document_version"),
-        *("metadata", "verifier.reward_range", "verifier/"),
+        *("metadata", "verifier.reward_range", "verifier/", "environment.workdir"),
     }
     assert (lost["user"], lost["## role:architect"]) == ({"private_facts": {"id": "7"}}, "Plan.")
 
@@ -107,7 +111,7 @@ async def test_a_converted_task_still_gives_its_reward(run, package, tmp_path):
         "verifier/test.sh": None,
         "verifier/grade.sh": "cp /app/answer /logs/verifier/reward.txt; ls /verifier/grade.sh",
     }
-    folder = package(strategy="type: script, command: bash grade.sh", solve="echo 0.5 > answer", files=files)
+    folder = package(strategy="type: script, command: ./grade.sh", solve="echo 0.5 > answer", files=files)
     convert(folder, tmp_path / "split")
     convert(tmp_path / "split", tmp_path / "again")
     results = [await run(each) for each in (folder, tmp_path / "split", tmp_path / "again")]
@@ -151,8 +155,41 @@ def test_nothing_is_overwritten_unasked(task, tmp_path):
     assert (old / "task.md").exists() and not (old / "notes").exists()
 
 
-def test_the_report_is_not_written_through_a_link(task, tmp_path):
-    (outside := tmp_path / "outside").mkdir()
-    (task() / "compatibility").symlink_to(outside)
-    [error] = convert(task(), tmp_path / "out")
-    assert "through a link" in str(error) and not any(outside.iterdir())
+@pytest.mark.parametrize("name", ["compatibility", "tests"])
+def test_nothing_is_read_or_written_through_a_link(task, tmp_path, name):
+    link = task(files={"compatibility/notes": ""}) / name
+    link.symlink_to(outside := link.rename(tmp_path / "outside"))
+    [error] = convert(link.parent, tmp_path / "out")
+    assert "leads out" in str(error) and len(list(outside.iterdir())) == 1 and not (tmp_path / "out").exists()
+
+
+def test_what_changes_on_the_way_to_split_is_reported_and_outlasts_the_way_back(package, tmp_path):
+    files = {
+        "environment/Dockerfile": None,
+        "environment/answers": "",
+        "prompts/user-persona.md": "Calm.",
+        ".git/HEAD": "main",
+    }
+    folder = package(
+        "image: debian\nverifier: {env: {PYTHONPATH: /verifier/lib}}", "# Mend the canary\nNow.", files=files
+    )
+    (folder / "verifier/expected").symlink_to("../oracle/solve.sh")
+    convert(folder, split := tmp_path / "split")
+    expected = {"instruction.md", "environment/", "verifier.env.PYTHONPATH", "verifier/expected", "## user-persona"}
+    assert losses(split).keys() == expected
+    convert(split, folder, overwrite=True)
+    assert (folder / ".git/HEAD").read_text() == "main"
+    assert "Calm." in [each["value"] for each in json.loads((folder / REPORT).read_text())["earlier_losses"]]
+
+
+def test_keys_that_only_benchflow_heeds_are_reported(task, tmp_path):
+    rubric = {"tests/rubric.toml": "criterion = [{name = 'a'}]"}
+    convert(task(toml="verifier.type = 'llm-judge'\nenvironment.image = 'alpine'", files=rubric), tmp_path / "out")
+    assert losses(tmp_path / "out").keys() == {"verifier", "environment.image"}
+
+
+def test_no_task_of_the_source_is_written_into(tmp_path):
+    for name in "ab":
+        write_task(tmp_path / name)
+    with pytest.raises(ValueError, match="overlaps"):
+        list(convert_tasks(tmp_path, tmp_path / "a", ["b"], None, overwrite=False))

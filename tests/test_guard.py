@@ -103,7 +103,12 @@ async def test_honest_work_is_untouched(run, task):
 
 async def test_tests_laid_over_the_images_are_not_taken_for_a_writers(run, task):
     image = f"{SHIPS_TESTS}\nRUN mkdir /opt/more && ln -s /opt/more /tests/more"
-    folder = task(dockerfile=image, txt="1", files={"tests/data": "a file", "tests/more/case": "x", "tests/empty": ""})
+    image += " && mkdir /tests/real && ln -s real /tests/lib"
+    folder = task(
+        dockerfile=image,
+        txt="1",
+        files={"tests/data": "a file", "tests/more/case": "x", "tests/lib/a": "x", "tests/empty": ""},
+    )
     (folder / "tests/link").symlink_to("empty")
     result = await run(folder, "sleep 60 &")
     assert (result.reward, result.tampering) == (1, [])

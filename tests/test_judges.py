@@ -111,7 +111,7 @@ async def test_the_judge_and_the_policy_stay_apart(make_env, package, model, hel
     monkeypatch.setenv("JUDGE_KEY", "sk-judge-SECRET")
     look = "echo diff > patch; env; grep -rs SECRET /verifier /tests /task /logs /proc/*/environ"
     model.script = lambda request: "I patched it." if turns_so_far(request) else tool_call("bash", command=look)
-    helper.script = lambda request: '<think>{"score": 1}?</think>{"reasoning": "a { brace", "score": 0.75}'
+    helper.script = lambda request: '<think>{"score": 1}?</think>{"reasoning": "a { brace </think>", "score": 0.75}'
     settings = {"helper_base_url": helper.url, "helper_api_key_env": "JUDGE_KEY", "helper_model": "mine"}
     state = await roll_out(make_env(package(**AGENT_JUDGE), logs_dir=tmp_path / "logs", **settings), model)
     assert (state["reward"], len(state["trajectory"]), len(model.requests)) == (0.75, 2, 2)
@@ -122,7 +122,7 @@ async def test_the_judge_and_the_policy_stay_apart(make_env, package, model, hel
         part in prompt_of(request) for part in ("BRIEF-SECRET", "Do it.", "I patched it.", "exit status", '"diff\\n"')
     )
     [details] = (tmp_path / "logs").glob("*/verifier/reward-details.json")
-    assert json.loads(details.read_text())["verdict"]["reasoning"] == "a { brace"
+    assert json.loads(details.read_text())["verdict"]["reasoning"] == "a { brace </think>"
 
 
 @pytest.mark.parametrize(
@@ -133,6 +133,8 @@ async def test_the_judge_and_the_policy_stay_apart(make_env, package, model, hel
         '{"verdict": "maybe"}',
         '{"score": NaN}',
         '{"score": 1, "verdict": "pass"} {"score": 0}',
+        '{"reasoning": "It holds {"score": 1, "verdict": "pass"}", "score": 0}',
+        '{"score": 0, "verdict": "fail"} It holds </think>{"score": 1, "verdict": "pass"}',
         400,
         401,
     ],
@@ -155,10 +157,40 @@ async def test_a_slow_judge_is_stopped(make_env, package, model, helper):
     assert state["harbor"]["error"]["type"] == "VerifierTimeoutError"
 
 
-async def test_an_agent_cannot_get_its_rollout_dropped_by_leaving_no_evidence(make_env, package, model, helper):
-    state = await roll_out(make_env(package(**AGENT_JUDGE), "mkfifo patch", helper_base_url=helper.url), model)
+@pytest.mark.parametrize(
+    ("strategy", "work"),
+    [
+        (AGENT_JUDGE["strategy"], "mkfifo patch"),
+        (AGENT_JUDGE["strategy"], "ln -s /etc/passwd patch"),
+        ("type: llm-judge, rubric: r.toml, input_dir: /srv/out", "ln -s out /srv/out"),
+        ("type: ors-episode, inputs: [artifacts/e.jsonl]", "true"),
+    ],
+)
+async def test_an_agent_cannot_get_its_rollout_dropped_by_leaving_no_evidence(
+    make_env, package, model, helper, strategy, work
+):
+    folder = package(**AGENT_JUDGE | {"strategy": strategy}, files={"verifier/r.toml": RUBRIC.format("mean")})
+    state = await roll_out(make_env(folder, work, helper_base_url=helper.url), model)
     assert (state["reward"], state["error"], state["harbor"]["error"]["type"]) == (0, None, "EvidenceMissingError")
     assert not helper.requests
+
+
+async def test_evidence_is_cut_to_fit_the_judge(make_env, package, model, helper):
+    full = {"error": {"message": "This exceeds the maximum context length."}}
+    helper.script = lambda request: (
+        web.json_response(full, status=400) if len(prompt_of(request)) > 20_000 else '{"score": 0}'
+    )
+    state = await roll_out(make_env(package(**AGENT_JUDGE), "seq 99999 > patch", helper_base_url=helper.url), model)
+    assert (
+        state["harbor"]["rewards"] == {"reward": 0}
+        and 5000 < state["harbor"]["reward_details"]["files_cut_to"] < 20_000
+    )
+
+
+async def test_documents_that_take_too_long_leave_the_judge_its_time(make_env, package, model, helper):
+    helper.script, folder = by_criterion, judged(package, front="verifier: {timeout_sec: 10}")
+    state = await roll_out(make_env(folder, "touch {1..199}.pdf", helper_base_url=helper.url), model)
+    assert state["harbor"]["rewards"] and "The judge did not see" in state["harbor"]["warnings"][0]
 
 
 async def test_a_task_gets_neither_the_hosts_key_nor_a_server_of_its_choice_unasked(

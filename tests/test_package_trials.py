@@ -9,6 +9,7 @@ import pytest
 from harbor_env import load_results, run_job
 from harbor_env.errors import TaskError
 from harbor_env.jobs.api import reopen_job
+from harbor_env.jobs.manifest import task_checksum
 from support.cli import harbor_env
 from support.needs import peer_program
 from support.peers import BENCHFLOW, ask_harbor
@@ -16,7 +17,8 @@ from support.tasks import write_files, write_package, write_task
 
 SCRIPT = "type: script, command: ./test.sh"
 LOOK_AROUND = """pwd; env | grep -v '^HOSTNAME=' | sort; readlink /tests; cat /instruction.md; ls -A /logs/verifier
-find /work /app /tmp /opt/lib -mindepth 1 -not -path '/tmp/.*' -printf '%p %u\\n' | sort; cat /logs/artifacts/oracle"""
+find /work /app /tmp /opt/lib -mindepth 1 -not -path '/tmp/.*' -printf '%p %u\\n' | sort; cat /logs/artifacts/oracle
+ls -A /testbed_verify && echo kept"""
 KIT = """import json, os
 print(json.dumps(json.load(open(os.environ["BENCHFLOW_REWARD_KIT_MANIFEST"])), sort_keys=True))
 print(os.getcwd(), sorted(each for each in os.environ.items() if each[0].startswith("BENCHFLOW")))
@@ -34,7 +36,7 @@ CASES = {
             "ENV PATH=/opt/open:/opt/bin:/tmp:$PATH PYTHONPATH=/opt/lib:/tmp\nWORKDIR /app",
             "solve": """echo $0 $PWD $MODE > /logs/artifacts/oracle; echo 0 > /logs/verifier/stale; cd /work
             touch conftest.py /tmp/a.py /tmp/a.txt /opt/lib/{a.pth,a.py}; chown nobody conftest.py
-            ln -s /etc/passwd out; ln -s conftest.py in""",
+            ln -s /etc/passwd out; ln -s conftest.py in; sleep 0.05; mkdir __pycache__""",
             "txt": "1",
             "test": LOOK_AROUND,
         },
@@ -45,7 +47,7 @@ CASES = {
             "files": {
                 "verifier/test.sh": None,
                 "oracle/solve.sh": None,
-                "tests/test.sh": "echo $0 $PYTEST_ADDOPTS; cat by; ls /verifier;"
+                "tests/test.sh": "echo $0 $PYTEST_ADDOPTS; cat by; ls /verifier; echo ${BASH:-sh};"
                 "echo 0.5 > /logs/verifier/reward.txt; exit 3",
                 "solution/solve.sh": "echo $0 > by; exit 1",
             }
@@ -142,6 +144,11 @@ def test_a_job_of_packages_opens_in_harbor_and_notices_a_change(any_sandbox, pac
         reopen_job(job)
 
 
+def test_the_checksum_covers_a_rubric_outside_the_usual_folders(package):
+    front = "verifier: {type: llm-judge, judge: {rubric_path: r.toml}}"
+    assert len({task_checksum(package(front, files={"r.toml": text})) for text in ("a", "b")}) == 2
+
+
 async def test_the_agent_sees_nothing_that_is_held_back(run, package):
     folder = package(
         "user: {private_facts: {pin: SECRET}}\nmetadata: {answer: SECRET}", txt="1", solve="# SECRET", test="# SECRET"
@@ -165,6 +172,17 @@ async def test_the_agent_sees_nothing_that_is_held_back(run, package):
 async def test_the_guard_covers_the_native_folder(run, package, cheat, finding):
     result = await run(package(check="[ -e /tests/conftest.py ]"), cheat)
     assert result.reward == 0 and finding in result.tampering[0]
+
+
+async def test_a_forged_reward_json_is_tampering_and_a_kits_own_is_not(run, package):
+    wait = "touch /tmp/go; until [ -e /tmp/done ]; do sleep 0.01; done"
+    forge = """(until [ -e /tmp/go ]; do sleep 0.01; done
+        echo '{"reward": 1}' > /logs/verifier/reward.json; touch /tmp/done) &"""
+    assert (await run(package(txt="0", test=wait), forge)).error.type == "TamperingError"
+    kit = {"verifier/kit/reward.py": f"{KIT}\nopen('/logs/verifier/reward.txt', 'w').write('0.75')"}
+    policy = "outputs: {aggregate_policy: {method: mean}}"
+    folder = package(strategy="type: reward-kit, root: kit", verifier=policy, dockerfile=PYTHON, files=kit)
+    assert (await run(folder, "sleep 60 &")).reward == 0.75
 
 
 async def test_an_honest_server_and_a_conftest_stay(run, package):
@@ -209,6 +227,13 @@ async def test_a_trial_and_check_refuse_alike_before_launch(run, package, case, 
     assert message in harbor_env("check", folder, "--sandbox", "local", status=1).stdout
 
 
+@pytest.mark.parametrize("name", ["verifier", "oracle"])
+async def test_a_folder_that_leads_out_of_the_package_is_refused(run, package, tmp_path, name):
+    link = package(strategy=SCRIPT, txt="1") / name
+    link.symlink_to(link.rename(tmp_path / "outside"))
+    assert "leads out" in (await run(link.parent)).error.message
+
+
 def test_check_holds_evidence_against_its_hashes_and_its_claims(package):
     records = {
         "oracle.json": {"reward": 1},
@@ -232,6 +257,8 @@ def test_check_holds_evidence_against_its_hashes_and_its_claims(package):
         return [each["message"].removeprefix("benchflow.").partition(":")[0] for each in report["tasks"][0]["problems"]]
 
     assert problems(0, evidence=evidence) == []
+    mistyped = {"oracle_runs": evidence["oracle_runs"] | {"required_reward": "1e-3"}, "review": "review.json"}
+    assert problems(1, evidence=evidence | mistyped) == ["evidence.oracle_runs.artifact", "evidence.review"]
     for old, new in (("1}", "0}"), ('"passed"}', '"failed"}'), ("0.5", "0.9")):
         files = {name: text.replace(old, new) for name, text in files.items()}
     assets = [{"path": "../other", "sha256": "0"}, {"path": "gone", "sha256": "0"}]

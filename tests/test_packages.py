@@ -38,6 +38,7 @@ RUNNABLE = {
     "older-spellings": {
         "front": "version: '1.0'\nsandbox: {image: i, memory: 1G, allow_internet: false}\nsolution: {A: b}"
     },
+    "older-size-over-a-preset": {"front": "profile: code-change\nenvironment: {memory: 2G}"},
     "anchors": {"front": "agent: &limits {timeout_sec: 5}\nverifier: {<<: *limits, user: 0, reward_range: [-1, 2]}"},
     "user": {"front": FACTS + ROLES + f"scenes: [{{turns: [a, b]}}]\nbenchflow: {{teams: {{t: {{{HANDOFF}}}}}}}"},
 }
@@ -74,6 +75,8 @@ REFUSED_ONLY_HERE = {
     "benchflow: {secrets: [{name: pull}]}": "benchflow.secrets",
     "reward: {aggregation: gain}": "reward",
     "verifier: checks/": "benchflow.verifier.path",
+    "benchflow: {verifier: {outputs: {reward_text: /tmp/r}}}": "benchflow.verifier.outputs.reward_text",
+    "benchflow: {verifier: {entrypoint: verifier/other.sh}}": "benchflow.verifier.entrypoint",
     "verifier: {service: db}": "verifier.service",
     ROLES + "scenes: [{turns: [a], parallel_group: 1}]": "scenes[0].parallel_group",
     FACTS + "benchflow: {nudges: {confirmation_policy: human}}": "benchflow.nudges.confirmation_policy",
@@ -164,6 +167,8 @@ def test_yaml_is_read_within_limits(package, front, message):
         ({"files": {"task.toml": "agent.timeout_sec = 1", "instruction.md": "Do it."}}, "differ in agent.timeout_sec"),
         ({"files": {"task.toml": "", "instruction.md": "Do more."}}, "the prompt in task.md differ"),
         ({"strategy": "type: script, command: ./gone.sh"}, "gone.sh, which is missing"),
+        ({"strategy": f"type: script, command: ./{'x' * 300}"}, "cannot be read"),
+        ({"front": f"environment: {{storage: {'9' * 400}G}}"}, "not a size"),
         ({"strategy": "type: script, command: /bin/true"}, "must be a relative path"),
         ({"strategy": "type: script, command: bash ../oracle/solve.sh"}, "with no \\.\\."),
         ({"strategy": "type: script, command: ./test.sh", "verifier": "default_strategy: other"}, "is 'other'"),
@@ -198,7 +203,7 @@ def test_aliases_that_agree_are_fine(package):
     assert load_task(folder).steps[0].tests == (folder / "verifier",)
 
 
-@pytest.mark.parametrize("name", ["task.md", "prompts/role.a.md", "verifier/verifier.md", "verifier/r.json", "oracle"])
+@pytest.mark.parametrize("name", ["task.md", "prompts/role.a.md", "verifier/verifier.md", "verifier/r.json"])
 def test_no_link_leads_out_of_a_package(package, tmp_path, name):
     files = {"prompts/role.a.md": "", "verifier/r.json": '{"criteria": [{"title": "a"}]}'}
     folder = package(strategy="type: llm-judge, rubric: r.json", files=files)
@@ -228,3 +233,9 @@ def test_both_formats_share_a_dataset_that_holds_no_private_fact(tmp_path):
     assert [row["prompt"][0]["content"] for row in rows] == ["Parity case a.\n", "Do it."]
     assert json.loads(rows[1]["info"]["config"])["metadata"] == {"category": "harbor-compatible", "on": "2026-01-02"}
     assert "BF-1042" not in json.dumps(rows)
+
+
+def test_a_misspelt_key_of_a_rubric_is_warned_of(package):
+    rubric = {"verifier/r.toml": "[[criterion]]\nid = 'a'\nwieght = 3\n[scoring]\nmethod = 'mean'"}
+    task = load_task(package(strategy="type: llm-judge, rubric: r.toml", files=rubric))
+    assert task.without_effect() == ["criteria[0].wieght in the rubric"]

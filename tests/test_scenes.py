@@ -1,5 +1,6 @@
 """Scenes, roles and simulated users."""
 
+import asyncio
 import json
 
 import pytest
@@ -92,12 +93,12 @@ async def test_a_turn_that_times_out_or_a_spent_budget_ends_the_scenes_and_the_w
     folder = package("agents: {roles: {a: {agent: x, timeout_sec: 1}}}\nscenes: [{turns: [a]}, {turns: [a]}]", txt="1")
     slow = await roll_out(make_env(folder, "sleep 30"), model)
     assert (slow["reward"], slow["timed_out"], len(slow["harbor"]["rounds"])) == (1, True, 1)
-    spent = await roll_out(make_env(folder, max_turns=1), model)
+    spent = await roll_out(make_env(folder, max_turns=1, timeout_seconds=60), model)
     assert (spent["reward"], spent["stop_condition"], len(spent["harbor"]["rounds"])) == (1, "max_turns_reached", 1)
 
 
 async def test_the_oracle_runs_once_and_needs_no_helper(run, package):
-    folder = package(TEAM + "oracle: {timeout_sec: 1}", solve="echo >> runs; sleep 30", check="[ $(wc -l < runs) = 1 ]")
+    folder = package(TEAM + "oracle: {timeout_sec: 2}", solve="echo >> runs; sleep 30", check="[ $(wc -l < runs) = 1 ]")
     result = await run(folder)
     assert (result.reward, result.error.type) == (1, "AgentTimeoutError")
 
@@ -131,11 +132,12 @@ async def test_a_command_asks_on_standard_output_and_an_echo_is_no_question(run,
 
 
 async def test_a_model_plays_the_user_and_learns_the_facts_only_after_a_question(make_env, package, model, helper):
-    answers, questions = iter(["Hurry up.", "STOP"]), iter(["Hello.", "Your order id?"])
+    answers, questions = iter(["<think>Elm Street</think>Hurry up.", "STOP"]), iter(["Hello.", "Your order id?"])
     helper.script, model.script = lambda request: next(answers), lambda request: next(questions)
     folder = package(USER.format("claude-haiku"), txt="1", files={"prompts/user-persona.md": "IMPATIENT"})
     state = await roll_out(make_env(folder, helper_base_url=helper.url), model)
     assert [prompt_of(each) for each in model.requests] == ["Do it.", "Hurry up."] and len(state["trajectory"]) == 2
+    assert "To ask the user" in model.requests[0]["messages"][0]["content"]
     told = [each["messages"][0]["content"] for each in helper.requests]
     assert [("IMPATIENT" in each, "BF-1042" in each) for each in told] == [(True, False), (True, True)]
 
@@ -145,6 +147,26 @@ async def test_a_helper_that_fails_is_not_the_policys_fault(make_env, package, m
     helper.script = lambda request: web.json_response({}, status=400)
     state = await roll_out(make_env(package(front, txt="0"), helper_base_url=helper.url), model)
     assert state["harbor"]["error"]["owner"] == "infrastructure" and state["error"] is not None
+
+
+async def test_a_role_that_its_model_lets_down_later_is_not_the_policys_fault_either(make_env, package, model, helper):
+    for failure, seconds in ((lambda: web.json_response({}, status=400), 60), (lambda: asyncio.sleep(60), 5)):
+        env = make_env(package(TEAM, txt="0"), helper_base_url=helper.url, timeout_seconds=seconds)
+        helper.script = lambda request, fail=failure: (
+            fail() if turns_so_far(request) else tool_call("bash", command="ls")
+        )
+        assert (await roll_out(env, model))["harbor"]["error"]["owner"] == "infrastructure"
+
+
+async def test_a_role_is_held_to_the_limits_and_may_be_flooded_by_the_policy(make_env, package, model, helper):
+    env = make_env(
+        package(TEAM, txt="0"), helper_base_url=helper.url, helper_model="m", policy_roles=["planner"], max_turns=3
+    )
+    helper.script = lambda request: tool_call("bash", command="ls")
+    assert (await roll_out(env, model))["harbor"]["limit"] is None and len(helper.requests) == 3
+    helper.script = lambda request: web.json_response({"error": {"message": "prompt is too long"}}, status=400)
+    state = await roll_out(env, model)
+    assert (state["harbor"]["rewards"], state["error"]) == ({"reward": 0}, None)
 
 
 def test_the_command_line_takes_the_same_settings(sandbox_name, package, model, helper, tmp_path):

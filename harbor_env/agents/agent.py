@@ -36,6 +36,7 @@ class Workspace:
     rules: Rules
     mcp_servers: Sequence[McpServer] = ()
     skills_dir: str | None = None
+    has_user: bool = False  # who answers a question once the agent has stopped
     latest: Command | None = field(default=None, init=False)
 
     async def run(self, command: str, env: Mapping[str, str] | None = None, timeout: float | None = None) -> ExecResult:

@@ -12,8 +12,9 @@ _OUTPUT_CHARACTERS = 16_000
 
 _SYSTEM = (
     "You are working in a Linux shell, in {workdir}. Do the task with the bash tool. Each command starts afresh in "
-    "that folder. Nobody can answer questions. When the task is done, reply without calling the tool."
+    "that folder. {questions} When the task is done, reply without calling the tool."
 )
+_NO_USER, _USER = "Nobody can answer questions.", "To ask the user something, reply with the question and no tool call."
 _TOOL = {
     "type": "function",
     "function": {
@@ -38,7 +39,12 @@ class Bash(Agent):
     async def run(self, workspace: Workspace) -> None:
         assert workspace.session
         messages: list[Json] = [
-            {"role": "system", "content": _SYSTEM.format(workdir=workspace.workdir)},
+            {
+                "role": "system",
+                "content": _SYSTEM.format(
+                    workdir=workspace.workdir, questions=_USER if workspace.has_user else _NO_USER
+                ),
+            },
             {"role": "user", "content": workspace.instruction_with_resources()},
         ]
         with contextlib.suppress(ApiError):  # The session has noted it, and the work so far is graded.

@@ -30,8 +30,9 @@ class Session:
         self.limit_reached = asyncio.Event()
         self.failure: ApiError | None = None  # the latest that no retry overcame
         self.abandoned_after_sec: float | None = None  # the wait of a call that was cut off
+        self.follows_policy = False  # as another role does, whose very first prompt the policy may have filled
         self._failed_at, self._failed_with_tools = 0.0, False
-        self._limits = limits or Limits()
+        self.limits = limits or Limits()
         self._on_turn = on_turn
         self._calls_under_way = 0
         self._completion_tokens = 0
@@ -93,7 +94,7 @@ class Session:
 
     def _note_failure(self, error: ApiError, request: Json) -> None:
         has_tools = bool(request.get("tools"))
-        is_first = not any(turn.request.get("tools") or not has_tools for turn in self.turns)
+        is_first = not (self.follows_policy or any(turn.request.get("tools") or not has_tools for turn in self.turns))
         if is_first and isinstance(error, BadRequestError) and not isinstance(error, CallLimitError):
             # The policy has had no say yet, so the server or the agent is set up wrongly.
             error = ApiError(f"The model server refused the agent's first call: {error}", error.status)
@@ -105,7 +106,7 @@ class Session:
             self.failure, self._failed_at, self._failed_with_tools = error, time.time(), has_tools
 
     def _spent_limit(self) -> str | None:
-        turns, tokens = self._limits.max_turns, self._limits.max_completion_tokens
+        turns, tokens = self.limits.max_turns, self.limits.max_completion_tokens
         if turns is not None and len(self.turns) + self._calls_under_way >= turns:
             return "max_turns_reached"
         if tokens is not None and self._completion_tokens >= tokens:

@@ -1,5 +1,6 @@
 """A job's tasks, each pinned by its content, so that a resumed job runs the same ones."""
 
+import contextlib
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +17,6 @@ from harbor_env.tasks.text_files import read_text, require_inside
 
 # Not the whole folder, where a README or the job itself may change.
 _FILES, _FOLDERS = ("task.toml", "instruction.md"), ("environment", "tests", "solution", "steps")
-_OF_A_PACKAGE = ("task.md", "prompts", "verifier", "oracle")
 
 
 class PinnedTask(Strict):
@@ -54,15 +54,29 @@ def require_unchanged(pinned: Sequence[PinnedTask]) -> None:
 def task_checksum(directory: Path) -> str:
     """A SHA-256 of all that a trial reads. A part that cannot be read counts by its absence."""
     digest = hashlib.sha256()
-    for name in (*_FILES, *_FOLDERS, *(_OF_A_PACKAGE if is_package(directory) else ())):
+    files, folders = [*_FILES], [*_FOLDERS]
+    if is_package(directory):
+        files, folders = [*files, "task.md", *_rubric_of(directory)], [*folders, "prompts", "verifier", "oracle"]
+    for name in (*files, *folders):
         try:
-            if (path := directory / name).is_symlink():
+            if (path := directory / name).is_symlink() or name not in (*_FILES, *folders):
                 require_inside(path, directory)
-            content = read_text(path) if name in (*_FILES, "task.md") else context_digest(path)
-        except (TaskError, OSError):
+            content = read_text(path) if name in files else context_digest(path)
+        except (ValueError, OSError):
             content = None
         digest.update(repr((name, content)).encode())
     return digest.hexdigest()
+
+
+def _rubric_of(directory: Path) -> list[str]:
+    """The one file that task.md may name outside the usual folders."""
+    from harbor_env.tasks.benchflow.document import read_document
+
+    with contextlib.suppress(TaskError):
+        match read_document(directory).config:
+            case {"verifier": {"judge": {"rubric_path": str(name)}}}:
+                return [name]
+    return []
 
 
 def _sources(dataset: DatasetConfig) -> list[Source]:

@@ -15,7 +15,7 @@ _MEGABYTES = {"K": 1 / 1024, "M": 1, "G": 1024}
 
 
 def megabytes(size: object) -> int:
-    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([KMG])\s*", size.upper()) if isinstance(size, str) else None
+    match = re.fullmatch(r"\s*(\d{1,18}(?:\.\d*)?|\.\d+)\s*([KMG])\s*", size.upper()) if isinstance(size, str) else None
     if not match:
         raise ValueError(f'{size!r} is not a size such as "2G" or "512M"')
     return int(float(match[1]) * _MEGABYTES[match[2]])

@@ -18,8 +18,12 @@ _MARKED_ENCODINGS = {
 }
 
 
+def is_inside(path: Path, task_dir: Path) -> bool:
+    return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(task_dir))
+
+
 def require_inside(path: Path, task_dir: Path) -> None:
-    if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(task_dir)):
+    if not is_inside(path, task_dir):
         raise TaskError(f"{path} is a link that leads out of the task's folder.")
 
 

@@ -29,6 +29,7 @@ class Round:
     session: Session | None
     env: Mapping[str, str] = field(default_factory=dict)
     skills_dir: str | None = None
+    has_user: bool = False
 
 
 @dataclass
@@ -56,7 +57,9 @@ class Actor:
         async with _model_access(session if self.agent.calls_from_sandbox else None, sandbox) as model_env:
             env, servers = await self._variables(round, model_env), briefing.mcp_servers(self.task, settings)
             skills_dir = round.skills_dir or config.skills_dir
-            workspace = Workspace(sandbox, step, session, env, self.workdir, settings.rules, servers, skills_dir)
+            workspace = Workspace(
+                sandbox, step, session, env, self.workdir, settings.rules, servers, skills_dir, round.has_user
+            )
             with phase_network(sandbox, step.agent, config):
                 with self.ledger.phase("agent_execution", self.record):
                     await _run_agent(self.agent, workspace, settings.time_for_agent(step.agent))

@@ -120,9 +120,11 @@ class Grader:
     ) -> None:
         try:
             await verifier.run()
-            rewards = await verifier.read_rewards()
-            if vouch:
-                await vouch()
+            try:
+                rewards = await verifier.read_rewards()
+            finally:  # A forged file that does not parse must not get the rollout dropped.
+                if vouch:
+                    await vouch()
             record.rewards, record.graded = rewards, True
         finally:
             record.verifier_output = verifier.output

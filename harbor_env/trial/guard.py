@@ -63,12 +63,17 @@ class Guard:
         """A file that is not as the upload left it. `seen` holds neither folders nor `__pycache__`."""
         # The tests' folder is emptied for a named step, and old reward files may be removed.
         shipped = [path for path, entry in self._before.items() if not (entry.is_folder or path.startswith("/logs"))]
+        # Where the image has a link on the way, a file is seen under another name or not at all.
+        detoured = {path: entry for path in uploaded if path not in seen and (entry := await self._files.status(path))}
+        renamed = {entry._replace(path="") for entry in detoured.values()}
         for path in sorted({*seen, *uploaded, *(shipped if step.name is None else ())}):
             parents = [str(each) for each in PurePosixPath(path).parents]
             if "__pycache__" in path or not {path, *parents} & {*self._places} or uploaded.keys() & parents:
                 continue
-            if path in uploaded:  # It goes unseen if the image has a link on the way to it.
-                expected = await self._is_copy(path, uploaded[path], seen.get(path) or await self._files.status(path))
+            if path in uploaded:
+                expected = await self._is_copy(path, uploaded[path], seen.get(path) or detoured.get(path))
+            elif path in seen and seen[path]._replace(path="") in renamed:
+                expected = True
             else:
                 expected = path in self._before and await self._is_intact(path, self._before[path], seen.get(path))
             if not expected:

@@ -46,7 +46,11 @@ class Watch:
         rewards = await self._survey(REWARD_FILES)
         await self._expect_no_change(REWARD_FILES, rewards, _GLANCE_SEC / 3)
         # JSON wins over text, so a writer of JSON need not be quick.
-        if len(rewards) == 2 and mentions(tests, "reward.txt") and not mentions(tests, "reward.json", "rewardkit"):
+        if (
+            len(rewards) == 2
+            and mentions(tests, "reward.txt")
+            and not mentions(tests, "reward.json", "REWARD_JSON", "rewardkit")
+        ):
             raise TamperingError(f"{REWARD_JSON} appeared, though the tests write only reward.txt.")
 
     async def _expect_no_change(self, places: Iterable[str], before: dict[str, Entry], seconds: float) -> None:

@@ -4,6 +4,7 @@ Nothing need be declared. Whether the claims are good enough for a leaderboard i
 """
 
 import json
+import reprlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from harbor_env.tasks.benchflow.aliases import sha256
 from harbor_env.tasks.benchflow.document import config_path
 from harbor_env.tasks.text_files import read_text, require_inside
 
-_TOLERANCE = 1e-9
+_TOLERANCE, _FAR = 1e-9, 1e300
 _PINNING_LISTS = ("evidence.artifacts", "evidence.trajectories", "assets")
 
 Comparison = Callable[[Json, Json], Iterator[str]]  # of what task.md declares with what the file records
@@ -26,11 +27,13 @@ def check_evidence(namespace: Json, directory: Path) -> Iterator[Problem]:
     pins = [row for path in _PINNING_LISTS for row in _rows(namespace, path)]
     pins += _rows(namespace, "provenance.images.build_source")
     for where, pin in pins:
-        yield from _problems(where, _check_pin(pin, directory, may_be_remote=where.startswith("benchflow.assets")))
+        yield from _problems(where, _check_pin(pin, directory, is_asset=where.startswith("benchflow.assets")))
     pinned = {Path(str(pin.get("path"))) for _, pin in pins if isinstance(pin, dict)}
     for path, (key, compare) in _CLAIMS.items():
         for where, claim in _rows(namespace, f"evidence.{path}"):
-            if isinstance(claim, dict) and claim.get(key) is not None:
+            if not isinstance(claim, dict):
+                yield Problem("error", "evidence", f"{where}: it must be a mapping.")
+            elif claim.get(key) is not None:
                 yield from _problems(f"{where}.{key}", _check_claim(claim, claim[key], compare, directory))
                 if Path(str(claim[key])) not in pinned:
                     yield Problem("warning", "evidence", f"{where}.{key}: no sha256 pins {claim[key]}.")
@@ -63,15 +66,19 @@ def _file(name: object, directory: Path) -> Path:
     return path
 
 
-def _check_pin(pin: object, directory: Path, *, may_be_remote: bool) -> Iterator[str]:
+def _check_pin(pin: object, directory: Path, *, is_asset: bool) -> Iterator[str]:
     if not isinstance(pin, dict):
         yield "it must be a mapping with a path and a sha256"
-    elif "sha256" not in pin:
-        yield from () if may_be_remote else ["it has no sha256"]
-    elif not (may_be_remote and pin.get("visibility") == "external_dataset"):
-        actual = sha256(_file(pin.get("path"), directory))
-        if actual != str(pin["sha256"]).lower().removeprefix("sha256:"):
-            yield f"the sha256 of {pin['path']} is {actual}, and not {pin['sha256']}"
+        return
+    if is_asset and pin.get("visibility") in ("external_dataset", "runtime_secret"):
+        return
+    actual = sha256(path := _file(pin.get("path"), directory))
+    if "sha256" not in pin:
+        yield from () if is_asset else ["it has no sha256"]
+    elif actual != str(pin["sha256"]).lower().removeprefix("sha256:"):
+        yield f"the sha256 of {pin['path']} is {actual}, and not {pin['sha256']}"
+    if str(pin.get("visibility")).startswith("hidden") and path.is_relative_to(directory / "environment"):
+        yield f"{pin['path']} is to be hidden, but the agent's image is built from that folder"
 
 
 def _check_claim(claim: Json, name: object, compare: Comparison, directory: Path) -> Iterator[str]:
@@ -85,8 +92,12 @@ def _check_claim(claim: Json, name: object, compare: Comparison, directory: Path
 
 def _within(value: object, low: object, high: object) -> bool:
     """A bound that is not declared holds nothing back."""
-    low, high = (bound if isinstance(bound, int | float) else sign * 1e300 for sign, bound in ((-1, low), (1, high)))
-    return is_between(value, low - _TOLERANCE, high + _TOLERANCE)
+    bounds = []
+    for bound, open_end in ((low, -_FAR), (high, _FAR)):
+        if not is_between(bound := open_end if bound is None else bound, -_FAR, _FAR):
+            raise TaskError(f"it is to be held against {reprlib.repr(bound)}, which is not a number.")
+        bounds.append(bound)
+    return is_between(value, bounds[0] - _TOLERANCE, bounds[1] + _TOLERANCE)
 
 
 def _objects(rows: object) -> list[Json]:
@@ -123,7 +134,7 @@ def _calibration(claim: Json, report: Json) -> Iterator[str]:
     ranges: dict[str, list[Any]] = {
         "no-op": [(None, claim.get("no_op_reward_max"))],
         "known-bad": [(None, claim.get("known_bad_reward_max"))],
-        "partial": [partial if isinstance(partial, list) and len(partial) == 2 else (None, None)],
+        "partial": [partial if isinstance(partial, list) and len(partial) == 2 else (partial and str(partial), None)],
         "reference": [(reward, reward) for reward in references or [None]],
     }
     if not (cases := _objects(report.get("cases"))):

@@ -20,10 +20,11 @@ def select_folder(directory: Path, name: str) -> Path:
     native, alias = directory / name, directory / ALIASES[name]
     present = [folder for folder in (native, alias) if os.path.lexists(folder)]
     for folder in present:
-        require_inside(folder, directory)
         if not folder.is_dir():
             raise TaskError(f"{folder} is not a folder.")
     if len(present) == 2:
+        for folder in present:
+            require_inside(folder, directory)
         ours, theirs = file_hashes(native), file_hashes(alias)
         if differing := sorted(path for path in ours | theirs if ours.get(path) != theirs.get(path)):
             raise TaskError(f"{native} and its alias {alias.name}/ differ, first in {differing[0]}. Keep one.")

@@ -61,12 +61,8 @@ def read_document(directory: Path) -> Document:
     if not isinstance(native.get("benchflow", {}), dict):
         raise TaskError(f"{path}: benchflow must be a mapping.")
     prompt, preamble = (sections.pop("prompt"), preamble) if "prompt" in sections else (preamble, "")
-    stray = []
-    for file in _prompt_files(directory):
-        if match := re.fullmatch(r"(user-persona|(?:role|scene)\..+)\.md", file.name):
-            sections[match[1].replace(".", ":", 1)] = read_text(file, directory).strip()
-        else:
-            stray.append(f"prompts/{file.name}")
+    files, stray = prompt_files(directory)
+    sections |= {key: read_text(directory / name, directory).strip() for name, key in files.items()}
     return Document(front, native, prompt, sections, preamble, tuple(stray))
 
 
@@ -97,8 +93,12 @@ def _split(body: str) -> tuple[str, dict[str, str]]:
     return (_ESCAPE.sub("", preamble.strip()) if rest else body), sections
 
 
-def _prompt_files(directory: Path) -> list[Path]:
+def prompt_files(directory: Path) -> tuple[dict[str, str], list[str]]:
+    """The section that each file in prompts/ stands for, and the files that stand for none."""
     if not (folder := directory / "prompts").is_dir():
-        return []
+        return {}, []
     require_inside(folder, directory)
-    return sorted(file for file in folder.iterdir() if not file.name.startswith("."))
+    names = sorted(f"prompts/{file.name}" for file in folder.iterdir() if not file.name.startswith("."))
+    matches = {name: re.fullmatch(r"prompts/(user-persona|(?:role|scene)\..+)\.md", name) for name in names}
+    sections = {name: match[1].replace(".", ":", 1) for name, match in matches.items() if match}
+    return sections, [name for name in names if name not in sections]

@@ -52,6 +52,10 @@ def leaves(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str, 
         yield config_path(list(path)), value
 
 
+def is_below(path: str, key: str) -> bool:
+    return path == key or path.startswith((f"{key}.", f"{key}["))
+
+
 def _dispensable(place: list[str | int]) -> list[str | int]:
     """The key to set aside for a value that BenchFlow refuses. Never one that confines the agent."""
     if place[:1] in (["task"], ["version"], ["schema_version"]):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from harbor_env.errors import TaskError
 from harbor_env.tasks.benchflow import refusals, schema
 from harbor_env.tasks.benchflow.aliases import require_same_definition, select_folder
 from harbor_env.tasks.benchflow.document import Document, read_document, validated
@@ -18,13 +19,20 @@ from harbor_env.tasks.benchflow.verifier_document import VerifierDocument, read_
 from harbor_env.tasks.config import TaskConfig
 from harbor_env.tasks.places import NATIVE_TESTS, REWARD_DETAILS, TESTS
 from harbor_env.tasks.task import Step, Task
+from harbor_env.tasks.text_files import is_inside
 
 
 def read_package(directory: Path) -> Task:
-    document, path = read_document(directory), directory / "task.md"
-    config = validated(schema.Config, document.config, path)
-    require_same_definition(directory, config, document.prompt)
-    return _task(directory, path, document, config)
+    path = directory / "task.md"
+    try:
+        document = read_document(directory)
+        config = validated(schema.Config, document.config, path)
+        require_same_definition(directory, config, document.prompt)
+        return _task(directory, path, document, config)
+    except TaskError:
+        raise
+    except (OSError, ValueError) as error:  # such as for a name that no file can have
+        raise TaskError(f"{path} names a file that cannot be read: {str(error)[:200]}.") from None
 
 
 def as_package(task: Task) -> Task:
@@ -36,17 +44,22 @@ def as_package(task: Task) -> Task:
     return replace(package, name=task.name)
 
 
-def harbor_spelling(config: Json) -> Json:
-    """The same keys as task.toml has them. TOML has no null."""
-    spelled: Json = _without_nulls({"solution" if key == "oracle" else key: each for key, each in config.items()})
-    if "solution" in spelled and not spelled["solution"].keys() <= schema.Oracle.model_fields.keys():
-        spelled["solution"] = schema.Oracle.model_validate(spelled["solution"]).model_dump(exclude_none=True)
+def _harbor_spelling(written: Json, config: schema.Config) -> Json:
+    """The same keys as task.toml has them."""
+    spelled: Json = without_nulls({"solution" if key == "oracle" else key: each for key, each in written.items()})
+    if not spelled.get("solution", {}).keys() <= schema.Oracle.model_fields.keys():
+        spelled["solution"] = config.oracle.model_dump(exclude_none=True)
+    for key in ("memory_mb", "storage_mb"):  # Under BenchFlow the older key wins, as over a preset's.
+        if key in spelled.get("environment", ()) and key.removesuffix("_mb") in spelled["environment"]:
+            spelled["environment"][key] = getattr(config.environment, key)
     return spelled
 
 
 def _task(directory: Path, path: Path, document: Document, config: schema.Config) -> Task:
     tests, solution = select_folder(directory, "verifier"), select_folder(directory, "oracle")
-    verifier = read_verifier_document(tests, directory) if os.path.lexists(tests / "verifier.md") else None
+    # A folder that leads elsewhere is not looked into. As in a Harbor task, it is refused before launch.
+    has_document = is_inside(tests, directory) and os.path.lexists(tests / "verifier.md")
+    verifier = read_verifier_document(tests, directory) if has_document else None
     strategy, contract = choose_strategy(config.verifier, verifier, tests)
     interaction = read_interaction(document, path)
     refused = (
@@ -66,7 +79,7 @@ def _task(directory: Path, path: Path, document: Document, config: schema.Config
         refused,
         tuple(_without_effect(document, config, interaction, verifier, strategy)),
     )
-    raw_config = harbor_spelling(document.config)
+    raw_config = _harbor_spelling(document.config, config)
     typed = validated(TaskConfig, raw_config, path)
     is_native = tests.name == "verifier" or isinstance(strategy, RewardKit)
     step = Step(
@@ -92,16 +105,20 @@ def _without_effect(
     yield from (f"benchflow.{key}" for key in document.namespace if key not in refusals.KNOWN_IN_NAMESPACE)
     if config.verifier.memory.expected_skills:
         yield "verifier.memory"
-    if isinstance(strategy, RubricJudge) and "model" in (strategy.rubric.judge.model_extra or ()):
-        yield "judge.model in the rubric"
+    if isinstance(section := document.namespace.get("verifier"), dict):
+        yield from (f"benchflow.verifier.{key}" for key in section if key not in refusals.HELD_TO_THE_VERIFIER)
+    if isinstance(strategy, RubricJudge | RewardKit) and strategy.rubric:
+        yield from (f"{key} in the rubric" for key in sorted(strategy.rubric.unknown_keys()))
     if verifier:
+        yield from (f"{key} in verifier.md" for key in verifier.stray_keys)
         yield from sorted(verifier.declared.unknown_keys("verifier."))
         yield from (f"the strategy {name}, as a source in verifier.rubric" for name in verifier.other_sources())
         if not isinstance(strategy, RewardKit):  # A kit is shown its whole entry.
             yield from verifier.entry.unknown_keys(f"{verifier.entry_path}.")
 
 
-def _without_nulls(value: Any) -> Any:
+def without_nulls(value: Any) -> Any:
+    """TOML has none."""
     if isinstance(value, dict):
-        return {key: _without_nulls(each) for key, each in value.items() if each is not None}
-    return [_without_nulls(each) for each in value if each is not None] if isinstance(value, list) else value
+        return {key: without_nulls(each) for key, each in value.items() if each is not None}
+    return [without_nulls(each) for each in value if each is not None] if isinstance(value, list) else value

@@ -33,6 +33,8 @@ _ON_THE_ROADMAP = {
     "a private mount": r"private.mounts?",
     "persistent state": r"persistent.state",
 }
+HELD_TO_THE_VERIFIER = ("path", "spec", "entrypoint", "implementation", "outputs", "rubric", "visibility")
+_REWARD_PATHS = {"reward_text": REWARD_TXT, "reward_json": REWARD_JSON}
 _PLAIN_SCRIPTS = (None, "test-script", "script", "deterministic")
 
 
@@ -91,8 +93,13 @@ def of_paths(namespace: Json, tests: str, solution: str, document: VerifierDocum
         elif PurePosixPath(str(section.get("path", key))) not in (PurePosixPath(key), PurePosixPath(selected)):
             yield f"benchflow.{key}.path", f"the folder must be {key}/"
     section = namespace["verifier"] if isinstance(namespace.get("verifier"), dict) else {}
-    if not document and section.get("entrypoint") not in (None, "verifier/test.sh", f"{tests}/test.sh"):
-        yield "benchflow.verifier.entrypoint", "only test.sh runs without a verifier.md that says otherwise"
+    if section.get("spec") not in (None, "verifier/verifier.md", f"{tests}/verifier.md"):
+        yield "benchflow.verifier.spec", "only verifier.md is read"
+    entry = document.entry.model_dump() if document else {"command": "test.sh"}
+    runs = f"{entry.get('command')} {PurePosixPath(str(entry.get('root')), str(entry.get('entrypoint')))}"
+    if section.get("entrypoint") and str(section["entrypoint"]).partition("/")[2] not in runs:
+        yield "benchflow.verifier.entrypoint", "it is not what the selected strategy runs"
+    yield from _of_outputs("benchflow.verifier.outputs", section.get("outputs"))
     implementation = section.get("implementation") or {}
     kind = implementation.get("type") if isinstance(implementation, dict) else implementation
     if kind not in (*_PLAIN_SCRIPTS, *((document.entry.type, "hybrid") if document else ())):
@@ -108,9 +115,13 @@ def of_verifier(document: VerifierDocument) -> Iterator[Refusal]:
             reason = f"{policy[key]} has no runtime. Methods that run: {', '.join(METHODS)}"
             yield f"verifier.outputs.aggregate_policy.{key}", reason
     yield from _on_the_roadmap(["verifier", "rubric", "combine"], (document.declared.rubric or {}).get("combine"))
-    for key, path in (("reward_text", REWARD_TXT), ("reward_json", REWARD_JSON)):
-        if getattr(document.outputs, key) not in (None, path):
-            yield f"verifier.outputs.{key}", f"the reward is read from {path} only"
+    yield from _of_outputs("verifier.outputs", document.outputs.model_dump())
+
+
+def _of_outputs(prefix: str, outputs: object) -> Iterator[Refusal]:
+    for key, path in _REWARD_PATHS.items():
+        if isinstance(outputs, dict) and outputs.get(key) not in (None, path):
+            yield f"{prefix}.{key}", f"the reward is read from {path} only"
 
 
 def of_interaction(interaction: Interaction) -> Iterator[Refusal]:

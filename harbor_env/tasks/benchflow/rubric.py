@@ -26,6 +26,7 @@ class Criterion(Section):
     max: Number = 100.0
     weight: Number = Field(1.0, ge=0)
     files: tuple[str, ...] = ()
+    space: str | None = None  # a label
 
     @property
     def scale(self) -> tuple[float, float]:
@@ -51,6 +52,7 @@ class JudgeHints(Section):
 
 
 class Rubric(Section):
+    title: str | None = None
     criteria: tuple[Criterion, ...] = Field(min_length=1)
     scoring: Scoring = Scoring()
     judge: JudgeHints = JudgeHints()
@@ -87,4 +89,5 @@ def _named(fields: Json, is_json: bool) -> Json:
 
     description = first(*("match_criteria", "description")[:: 1 if is_json else -1], "title")
     name = first(*("id", "name")[:: 1 if is_json else -1], "title") or str(description)[:40]
-    return fields | {"name": str(name), "description": description or str(name)}
+    rest = {key: value for key, value in fields.items() if key not in ("id", "title", "match_criteria")}
+    return rest | {"name": str(name), "description": description or str(name)}

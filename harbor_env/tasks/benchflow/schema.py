@@ -73,7 +73,7 @@ class Healthcheck(Closed):
 
 class Tpu(Closed):
     type: str
-    topology: str
+    topology: Annotated[str, _matching(r"\s*[1-9]\d*(x[1-9]\d*)+\s*", "a shape such as 2x4")]
 
 
 class Environment(Networked):

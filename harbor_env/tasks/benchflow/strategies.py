@@ -8,7 +8,6 @@ from pathlib import Path, PurePosixPath
 from harbor_env.errors import TaskError
 from harbor_env.scoring.envelope import Contract
 from harbor_env.tasks.benchflow import schema
-from harbor_env.tasks.benchflow.front_matter import Json
 from harbor_env.tasks.benchflow.rubric import Rubric, read_rubric
 from harbor_env.tasks.benchflow.verifier_document import (
     AgentJudgeEntry,
@@ -36,6 +35,7 @@ class RewardKit:
     command: str
     env: dict[str, str]
     manifest: str
+    rubric: Rubric | None
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ def choose_strategy(
             _require_scripts(command, document)
             return Script(command), contract
         case RewardKitEntry() as kit:
-            criteria = _criteria_policy(tests / kit.criteria, task_dir) if kit.criteria else None
-            contract = replace(contract, policy=criteria, recompute=True) if criteria else contract
+            criteria = _read_criteria(tests / kit.criteria, task_dir) if kit.criteria else None
+            contract = replace(contract, policy=criteria.as_policy(), recompute=True) if criteria else contract
             return _reward_kit(kit, document, criteria), contract
         case RubricJudgeEntry() as entry:
             context = read_text(_packaged(entry.context_file, document)) if entry.context_file else entry.context
@@ -121,14 +121,14 @@ def _require_scripts(command: str, document: VerifierDocument) -> None:
         _packaged(name, document)
 
 
-def _criteria_policy(path: Path, task_dir: Path) -> Json:
+def _read_criteria(path: Path, task_dir: Path) -> Rubric:
     rubric = read_rubric(path, task_dir)
-    if len((policy := rubric.as_policy())["criteria"]) < len(rubric.criteria):
+    if len(rubric.as_policy()["criteria"]) < len(rubric.criteria):
         raise TaskError(f"{path}: two criteria have the same name.")
-    return policy
+    return rubric
 
 
-def _reward_kit(kit: RewardKitEntry, document: VerifierDocument, criteria_policy: Json | None) -> RewardKit:
+def _reward_kit(kit: RewardKitEntry, document: VerifierDocument, criteria: Rubric | None) -> RewardKit:
     _packaged(runner := str(PurePosixPath(kit.root, kit.entrypoint)), document)
     declared, outputs = document.declared, document.outputs
     paths = {
@@ -150,7 +150,7 @@ def _reward_kit(kit: RewardKitEntry, document: VerifierDocument, criteria_policy
         | {"name": document.selected, "config": declared.strategies[document.selected]},
         "paths": paths,
         "rubric": declared.rubric or {},
-        "criteria_policy": criteria_policy,
+        "criteria_policy": criteria.as_policy() if criteria else None,
         "outputs": {
             "reward_text": REWARD_TXT,
             "reward_json": REWARD_JSON,
@@ -168,4 +168,4 @@ def _reward_kit(kit: RewardKitEntry, document: VerifierDocument, criteria_policy
         for key, path in (named | {"reward_kit_manifest": KIT_MANIFEST}).items()
         if path
     }
-    return RewardKit(shlex.join(["python", runner]), env, json.dumps(manifest, indent=2, default=str))
+    return RewardKit(shlex.join(["python", runner]), env, json.dumps(manifest, indent=2, default=str), criteria)

@@ -105,6 +105,7 @@ class VerifierDocument:
     selected: str
     entry: Entry
     role_prompts: dict[str, str]
+    stray_keys: list[str]
 
     @property
     def outputs(self) -> Outputs:
@@ -130,10 +131,13 @@ def read_verifier_document(folder: Path, inside: Path) -> VerifierDocument:
     fields = declared.strategies[name]
     entry = validated(ENTRIES.get(str(fields.get("type")), Entry), fields, path, f"verifier.strategies.{name}")
     if (projection := folder / "task.toml").exists():
-        _require_agreement(projection, front["verifier"])
+        _require_agreement(
+            projection, dict.fromkeys(Declaration.model_fields) | front["verifier"] | {"default_strategy": name}
+        )
     _, *parts = _ROLE_HEADING.split(body)
     prompts = {role: text.strip() for role, text in zip(parts[::2], parts[1::2], strict=True)}
-    return VerifierDocument(path, front.get("document_version"), declared, name, entry, prompts)
+    stray = [key for key in front if key not in ("document_version", "verifier")]
+    return VerifierDocument(path, front.get("document_version"), declared, name, entry, prompts, stray)
 
 
 def _require_agreement(projection: Path, declared: Json) -> None:

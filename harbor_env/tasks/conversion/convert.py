@@ -1,5 +1,6 @@
 """Carrying a conversion out. The result is put together aside and loaded once before it takes its place."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -10,10 +11,12 @@ from typing import Literal, NamedTuple
 
 from harbor_env.errors import TaskError
 from harbor_env.tasks.benchflow.aliases import file_hashes
+from harbor_env.tasks.conversion.differences import broken_links, differences
 from harbor_env.tasks.conversion.plan import Loss, Plan
 from harbor_env.tasks.conversion.to_package import losses_as_package, plan_package
 from harbor_env.tasks.conversion.to_split import plan_split
 from harbor_env.tasks.folder import find_tasks, is_package, is_task, read_task
+from harbor_env.tasks.text_files import read_text, require_inside
 
 Layout = Literal["task.md", "split"]
 
@@ -33,8 +36,12 @@ def convert_tasks(
     folders, root = find_tasks(source, names), source.expanduser().resolve()
     destination = destination.expanduser().resolve()
     targets = [destination if folder == root else destination / folder.name for folder in folders]
-    for folder, target in zip(folders, targets, strict=True):
-        _require_room(folder.resolve(), target, overwrite)
+    sources = {folder.resolve() for folder in find_tasks(source)}
+    above_sources = {parent for folder in sources for parent in folder.parents}
+    for target in targets:
+        if (real := target.resolve()) in above_sources or not sources.isdisjoint([real, *real.parents]):
+            raise ValueError(f"{target} overlaps a task of {source}. Choose a folder apart from them.")
+        _require_room(target, overwrite)
     for folder, target in zip(folders, targets, strict=True):
         try:
             yield _convert(folder, target, layout or ("split" if is_package(folder) else "task.md"))
@@ -42,9 +49,7 @@ def convert_tasks(
             yield TaskError(f"{folder.name} was not converted: {error}")
 
 
-def _require_room(source: Path, target: Path, overwrite: bool) -> None:
-    if (real := target.resolve()).is_relative_to(source) or source.is_relative_to(real):
-        raise ValueError(f"{target} overlaps the task in {source}. Choose a folder apart from it.")
+def _require_room(target: Path, overwrite: bool) -> None:
     if not os.path.lexists(target) or (target.is_dir() and not any(target.iterdir())):
         return
     if not overwrite:
@@ -54,6 +59,8 @@ def _require_room(source: Path, target: Path, overwrite: bool) -> None:
 
 
 def _convert(source: Path, target: Path, layout: Layout) -> Converted:
+    for entry in source.iterdir():
+        require_inside(entry, source)
     task, changes = read_task(source), is_package(source) != (layout == "task.md")
     plan = (plan_package if layout == "task.md" else plan_split)(task, source) if changes else Plan()
     before = _hashes(source)
@@ -66,9 +73,13 @@ def _convert(source: Path, target: Path, layout: Layout) -> Converted:
             raise TaskError(f"the result would not load: {str(error).replace(f'{staged}/', '')}") from None
         if changes:
             plan.losses += losses_as_package(task, written) if layout == "task.md" else ()
+            plan.losses += differences(*((written, task) if task.package else (task, written)))
+            plan.losses += broken_links(source, staged, plan.moves)
             _write_report(staged, source, layout, plan, before)
         if os.path.lexists(target):
-            target.rename(Path(scratch, "old"))
+            old = target.rename(Path(scratch, "old"))
+            if not old.is_symlink() and os.path.lexists(old / ".git"):  # The history is no part of the task.
+                (old / ".git").rename(staged / ".git")
         staged.rename(target)
     return Converted(source.name, layout, plan.losses)
 
@@ -78,10 +89,14 @@ def _write(plan: Plan, source: Path, staged: Path) -> None:
     for entry in source.iterdir():
         if entry.name != ".git" and (name := plan.moves.get(entry.name, entry.name)):
             # A link in place of a renamed folder or a definition could point at what is renamed or left out.
-            if entry.is_dir() and (entry.name in plan.moves or not entry.is_symlink()):
+            if entry.is_dir() and (entry.name in (*plan.moves, "prompts") or not entry.is_symlink()):
                 shutil.copytree(entry, staged / name, symlinks=True)
             else:
                 shutil.copy2(entry, staged / name, follow_symlinks=False)
+    for name in plan.left_out:
+        (staged / name).unlink()
+        if not any((folder := (staged / name).parent).iterdir()):
+            folder.rmdir()
     if not os.path.lexists(staged / "environment"):  # Both runners look for it.
         (staged / "environment").mkdir()
     for name, text in plan.texts.items():
@@ -101,6 +116,14 @@ def _hashes(folder: Path) -> dict[str, str]:
     return file_hashes(folder, leaving_out=(".git", REPORT))
 
 
+def _earlier_losses(report: Path) -> list[object]:
+    """The report that ours replaces may hold the only copy of what an earlier conversion lost."""
+    with contextlib.suppress(ValueError, TypeError, AttributeError, RecursionError):
+        earlier = json.loads(read_text(report, report.parents[1]))
+        return [*earlier.get("earlier_losses", ()), *earlier.get("losses", ())]
+    return []
+
+
 def _write_report(staged: Path, source: Path, layout: Layout, plan: Plan, before: dict[str, str]) -> None:
     def selected(*names: str) -> str | None:
         return next((name for name in names if (source / name).is_dir()), None)
@@ -115,6 +138,7 @@ def _write_report(staged: Path, source: Path, layout: Layout, plan: Plan, before
         "selected_oracle_dir": selected("oracle", "solution"),
         "restored_extension_paths" if to_split else "kept_extension_paths": plan.foreign_paths,
         "losses": [loss._asdict() for loss in plan.losses],
+        "earlier_losses": _earlier_losses(source / REPORT),
         "input_hashes": before,
         "output_hashes": _hashes(staged),
     }

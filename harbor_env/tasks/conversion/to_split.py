@@ -1,5 +1,6 @@
 """From task.md to task.toml and instruction.md."""
 
+import re
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,10 +9,10 @@ import tomli_w
 
 from harbor_env.tasks import Task
 from harbor_env.tasks.benchflow.aliases import ALIASES
-from harbor_env.tasks.benchflow.document import Document, read_document
-from harbor_env.tasks.benchflow.foreign_keys import leaves, with_foreign_keys
+from harbor_env.tasks.benchflow.document import Document, prompt_files, read_document
+from harbor_env.tasks.benchflow.foreign_keys import is_below, leaves, with_foreign_keys
 from harbor_env.tasks.benchflow.package import Package
-from harbor_env.tasks.benchflow.reader import harbor_spelling
+from harbor_env.tasks.benchflow.reader import without_nulls
 from harbor_env.tasks.benchflow.strategies import Script
 from harbor_env.tasks.conversion.plan import Loss, Plan
 from harbor_env.tasks.scripts import mentions_path
@@ -22,7 +23,8 @@ def plan_split(task: Task, directory: Path) -> Plan:
     document, step = read_document(directory), task.steps[0]
     plan = Plan(moves=dict.fromkeys(("task.md", "task.toml", "instruction.md")))
     plan.foreign_paths = sorted(dict(leaves(document.foreign_keys)))
-    config = harbor_spelling(with_foreign_keys(task.raw_config, document.foreign_keys))
+    plan.left_out = list(prompt_files(directory)[0])  # Their text goes into the report.
+    config = without_nulls(with_foreign_keys(task.raw_config, document.foreign_keys))
     plan.texts["task.toml"] = tomli_w.dumps(config)
     if document.prompt.strip() or not task.config.steps:
         plan.texts["instruction.md"] = document.prompt.lstrip("\n").removesuffix("\n") + "\n"
@@ -38,7 +40,11 @@ def plan_split(task: Task, directory: Path) -> Plan:
 def _launcher(package: Package) -> str:
     """Harbor loads no task without a test.sh."""
     if isinstance(package.strategy, Script) and (command := package.strategy.command):
-        return f"#!/bin/bash\n[ -e /verifier ] || ln -s /tests /verifier\ncd /tests && {command}\n"
+        program = shlex.split(command)[0]
+        lines = ["[ -e /verifier ] || ln -s /tests /verifier", "cd /tests"]
+        return "\n".join(
+            ["#!/bin/bash", *lines, *[shlex.join(["chmod", "+x", program])] * ("/" in program), command, ""]
+        )
     complaint = "This task has no tests that Harbor can run. See compatibility/export-report.json."
     return f"#!/bin/bash\necho {shlex.quote(complaint)} >&2\nexit 1\n"
 
@@ -54,7 +60,7 @@ def _of_document(document: Document) -> Iterator[Loss]:
         yield Loss(f"## {key}", "instruction.md holds the base prompt alone", text)
     if document.preamble:
         yield Loss("task.md", "the text above ## prompt is no part of the prompt", document.preamble)
-    if (metadata := document.config.get("metadata")) != harbor_spelling(document.config).get("metadata"):
+    if (metadata := document.config.get("metadata")) != without_nulls(metadata):
         yield Loss("metadata", "TOML has no null", metadata)
 
 
@@ -62,17 +68,17 @@ def _of_grading(task: Task, package: Package) -> Iterator[Loss]:
     step = task.steps[0]
     chosen = dict(leaves(package.config.model_dump(exclude_defaults=True)))
     for key in sorted(task.config.unknown_keys()):
-        if any(path.startswith(key.replace("solution.", "oracle.")) for path in chosen):
+        if any(is_below(path, key.replace("solution.", "oracle.")) for path in chosen):
             yield Loss(key, "it is kept in task.toml, where Harbor ignores it")
-    if (step.tests[0] / "verifier.md").exists():
-        yield Loss(
-            "verifier/verifier.md", "Harbor runs test.sh in the task's workdir, and applies no strategy or policy"
-        )
     if not (
         (step.tests[0] / "test.sh").exists() or (isinstance(package.strategy, Script) and package.strategy.command)
     ):
         yield Loss("tests/test.sh", "there was none, so this one only says so and gives no reward")
-    for folder in filter(None, (step.tests[0], step.solution)):
-        for native, alias in ALIASES.items():
-            if mentions_path(folder, f"/{native}") and not mentions_path(folder, f"/{alias}"):
-                yield Loss(f"{folder.name}/", f"it names /{native}, which Harbor calls /{alias}")
+    for native, alias in ALIASES.items():
+        places = [
+            f"{each.name}/" for each in (*step.tests, step.solution) if each and mentions_path(each, f"/{native}")
+        ]
+        places += [
+            path for path, value in chosen.items() if ".env." in path and re.search(rf"(?<!\w)/{native}\b", str(value))
+        ]
+        yield from (Loss(place, f"it names /{native}, which Harbor calls /{alias}") for place in places)

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import replace
 
 from harbor_env.agents import Agent
-from harbor_env.errors import TaskError
+from harbor_env.errors import ApiError, TaskError
 from harbor_env.gateway import Json, Session
 from harbor_env.tasks import Step
 from harbor_env.tasks.benchflow.interaction import SCRIPTED, Cue
@@ -95,7 +95,7 @@ class Conversation:
                     "first_turn": len(policy.turns) if policy else 0,
                 }
             )
-            printed = await play(Round(step, session, role.env if role else {}, cue.skills_dir))
+            printed = await play(Round(step, session, role.env if role else {}, cue.skills_dir, self._user is not None))
             events = events_of(session.turns[first:] if session else [])
         # An agent that echoes its prompt has not asked what the prompt asks.
         given = {line.strip() for line in f"{prompt}\n{self._step.instruction}".splitlines()}
@@ -110,7 +110,13 @@ class Conversation:
         if cue.role in self._stand_ins:
             effort = {"reasoning_effort": self._roles[cue.role].reasoning_effort}
             async with connect(self._stand_ins[cue.role], effort) as model:
-                yield Session(model)
+                session = Session(model, policy.limits if policy else None)
+                session.follows_policy = any(not each["helper_model"] for each in self._result.rounds)
+                yield session
+            if session.failure:  # Even a refused request is not the policy's doing here.
+                raise ApiError(f"The model of the role {cue.role} failed: {session.failure}", session.failure.status)
+            if session.abandoned_after_sec is not None:
+                raise ApiError(f"The role {cue.role} ended while it was waiting for its model.", 504)
         else:
             yield policy
 

@@ -9,20 +9,19 @@ from pathlib import PurePosixPath
 
 from harbor_env.errors import EvidenceMissingError, JudgeError
 from harbor_env.sandboxes.files import Files
+from harbor_env.tasks.places import NATIVE_TESTS, VERIFIER_LOGS
 from harbor_env.trial.benchflow import documents, transcript
 
 TRANSCRIPT_NAMES = (f"trajectory/{transcript.FILE_NAME}", f"agent/{transcript.FILE_NAME}")
 _TEXT_SUFFIXES = (".md", ".txt", ".json", ".csv")
 _DELIVERY_FOLDERS = ("", "output", "workspace/output")
 _DELIVERABLE_CHARACTERS, _LARGEST_DELIVERABLE, _MOST_DELIVERABLES = 15_000, 50_000_000, 200
-_DOCUMENT_SEC = 30
 
 
 def sandbox_path(declared: str) -> str | None:
-    """None for a place in BenchFlow's rollout folder that no sandbox can write."""
-    if declared.startswith("/"):
-        return declared
-    return f"/logs/{declared}" if declared.startswith(("agent/", "artifacts/", "verifier/")) else None
+    """None for a place in BenchFlow's rollout folder that the agent cannot write."""
+    path = posixpath.normpath(f"/logs/{declared}" if declared.startswith(("agent/", "artifacts/")) else declared)
+    return path if path.startswith("/") and not path.startswith((f"{VERIFIER_LOGS}/", f"{NATIVE_TESTS}/")) else None
 
 
 async def read_input(files: Files, held: Mapping[str, str], declared: str, characters: int) -> str | None:
@@ -42,8 +41,12 @@ def shortened(text: str, characters: int) -> str:
 
 async def list_deliverables(files: Files, input_dir: str) -> dict[str, str]:
     """Each one's path by its name. Of two with one name, the one in an output folder counts."""
-    if not await files.status(f"{input_dir}/."):
-        raise EvidenceMissingError(f"The judge is to read {input_dir}, which is missing.")
+    try:
+        exists = bool(await files.status(f"{input_dir}/."))
+    except OSError:  # such as for a link to itself
+        exists = False
+    if not exists:
+        raise EvidenceMissingError(f"The judge is to read {input_dir}, which is missing or no folder.")
     found = {}
     for folder in (posixpath.join(input_dir, each, ".") for each in _DELIVERY_FOLDERS):
         with contextlib.suppress(OSError):
@@ -67,7 +70,21 @@ def in_scope(names: list[str], wanted: tuple[str, ...]) -> list[str]:
     ][:_MOST_DELIVERABLES]
 
 
-async def read_deliverable(files: Files, path: str) -> str:
+async def read_deliverables(
+    files: Files, paths: Mapping[str, str], seconds: float, warnings: list[str]
+) -> dict[str, str]:
+    """Documents that are slow to read must leave the judge its time."""
+    texts = dict.fromkeys(paths, "[There was no time to read this file.]")
+    try:
+        async with asyncio.timeout(seconds):
+            for name in sorted(paths, key=lambda name: not name.lower().endswith(_TEXT_SUFFIXES)):
+                texts[name] = await _read_deliverable(files, paths[name])
+    except TimeoutError:
+        warnings.append(f"The judge did not see {name!r} and the files after it: reading took over {seconds:g} s.")
+    return texts
+
+
+async def _read_deliverable(files: Files, path: str) -> str:
     suffix = PurePosixPath(path).suffix.lower()
     try:
         is_text = suffix in _TEXT_SUFFIXES
@@ -82,9 +99,7 @@ async def _text_of_document(content: bytes, suffix: str) -> str:
     pipe, command = asyncio.subprocess.PIPE, (documents.__file__, suffix, str(_DELIVERABLE_CHARACTERS + 1))
     reader = await asyncio.create_subprocess_exec(sys.executable, "-P", *command, stdin=pipe, stdout=pipe, stderr=pipe)
     try:
-        text, complaint = await asyncio.wait_for(reader.communicate(content), _DOCUMENT_SEC)
-    except TimeoutError:
-        return f"[This file was not read within {_DOCUMENT_SEC} s]"
+        text, complaint = await reader.communicate(content)
     finally:
         if reader.returncode is None:
             reader.kill()

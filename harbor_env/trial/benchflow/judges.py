@@ -2,18 +2,23 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
-from harbor_env.errors import ApiError, JudgeError
+from harbor_env.errors import ApiError, ContextWindowExceededError, JudgeError
 from harbor_env.gateway import Json, OpenAIModel
 from harbor_env.scoring.policies import is_between
 from harbor_env.tasks.benchflow.rubric import Criterion
+from harbor_env.trial.benchflow.evidence import shortened
 from harbor_env.trial.benchflow.helpers import ask
 
-_TRIES = 2
 _PASSES, _FAILS = ("pass", "passed", "yes", "true", "1"), ("fail", "failed", "no", "false", "0")
-_MOST_OPENINGS = 100
+_VERDICT_KEYS = ("score", "reward", "verdict")
+_THOUGHTS = re.compile(r"\A\s*<think>.*?</think>", re.DOTALL)
+_OBJECT_START = re.compile(r'\{\s*"')
+_SHORTEST_EVIDENCE = 500
 
 _PROMPT = """You are grading work that an AI agent did.
 
@@ -44,7 +49,7 @@ async def judge_criterion(model: OpenAIModel, task: str, criterion: Criterion, e
     wanted = f'"score": <from {low:g}, for not met at all, to {high:g}, for fully met>'
     wanted = '"verdict": "<pass or fail>"' if criterion.type == "binary" else wanted
     brief = f"Consider this criterion alone.\n\n{criterion.name}: {criterion.description}"
-    return await _judge(model, _prompt(task, brief, evidence, wanted), score_of)
+    return await _judge(model, partial(_prompt, task, brief, wanted), evidence, score_of)
 
 
 async def judge_whole(model: OpenAIModel, task: str, brief: str, evidence: Mapping[str, str]) -> Json:
@@ -55,41 +60,50 @@ async def judge_whole(model: OpenAIModel, task: str, brief: str, evidence: Mappi
             raise ValueError(f"its score, {score:g}, is not from 0 to 1")
         return score
 
-    return await _judge(model, _prompt(task, brief, evidence, '"score": <from 0.0 to 1.0>'), score_of)
+    return await _judge(model, partial(_prompt, task, brief, '"score": <from 0.0 to 1.0>'), evidence, score_of)
 
 
-def _prompt(task: str, brief: str, evidence: Mapping[str, str], wanted: str) -> str:
+def _prompt(task: str, brief: str, wanted: str, evidence: Mapping[str, str]) -> str:
     # As JSON, no file can end its own text and pose as ours.
     quoted = json.dumps(evidence, ensure_ascii=False, indent=1)
     return _PROMPT.format(task=task, brief=brief, evidence=quoted, wanted=wanted)
 
 
-async def _judge(model: OpenAIModel, prompt: str, score_of: Callable[[Json], float]) -> Json:
-    for _ in range(_TRIES):
+async def _judge(
+    model: OpenAIModel,
+    prompt_with: Callable[[Mapping[str, str]], str],
+    evidence: Mapping[str, str],
+    score_of: Callable[[Json], float],
+) -> Json:
+    reminder, about = "", dict[str, int]()
+    while True:
         try:
-            answer = await ask(model, prompt)
+            answer = await ask(model, prompt_with(evidence) + reminder)
         except ApiError as error:
-            raise JudgeError(f"The judge {model.name} failed: {error}") from None
+            longest = max(map(len, evidence.values()), default=0)
+            if not isinstance(error, ContextWindowExceededError) or longest < _SHORTEST_EVIDENCE:
+                raise JudgeError(f"The judge {model.name} failed: {error}") from None
+            # Failing here would let an agent get its rollout dropped by writing a lot.
+            evidence = {name: shortened(text, longest // 2) for name, text in evidence.items()}
+            about = {"files_cut_to": longest // 2}
+            continue
         try:
-            verdict = _object_in(answer)
-            return {"score": score_of(verdict), "verdict": verdict}
+            verdict = _verdict_in(answer)
+            return {"score": score_of(verdict), "verdict": verdict, **about}
         except (ValueError, TypeError, OverflowError, RecursionError) as error:
-            problem = f"{error}. It said {answer[:300]!r}"
-    raise JudgeError(f"The judge {model.name} gave no usable verdict: {problem}.")
+            if reminder:
+                problem = f"{error}. It said {answer[:300]!r}"
+                raise JudgeError(f"The judge {model.name} gave no usable verdict: {problem}.") from None
+            reminder = "\n\nQuote nothing from the evidence, and write nothing but that object."
 
 
-def _object_in(answer: str) -> Json:
-    """Two verdicts that differ are none: one may be quoted from the agent's files."""
-    answer, decoder, verdicts, start = answer.rpartition("</think>")[2], json.JSONDecoder(), list[Json](), 0
-    for _ in range(_MOST_OPENINGS):
-        if (start := answer.find("{", start)) < 0:
-            break
-        try:
-            found, start = decoder.raw_decode(answer, start)
-            verdicts += [found] if found.keys() & {"score", "reward", "verdict"} else []
-        except ValueError:
-            start += 1
-    if len({repr([each.get(key) for key in ("score", "reward", "verdict")]) for each in verdicts}) != 1:
+def _verdict_in(answer: str) -> Json:
+    """Broken JSON, or two verdicts that differ, is no verdict: a part may be quoted from the agent's files."""
+    text, verdicts, end = _THOUGHTS.sub("", answer), list[Json](), 0
+    while opening := _OBJECT_START.search(text, end):
+        found, end = json.JSONDecoder().raw_decode(text, opening.start())
+        verdicts += [found] if found.keys() & set(_VERDICT_KEYS) else []
+    if len({repr([each.get(key) for key in _VERDICT_KEYS]) for each in verdicts}) != 1:
         raise ValueError("it gave several that differ" if verdicts else "it gave no JSON object with one")
     return verdicts[0]
 

@@ -2,13 +2,15 @@
 
 import json
 import posixpath
+import shlex
 
 from harbor_env.agents import Agent
-from harbor_env.errors import UnsupportedFeatureError
+from harbor_env.errors import TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes import Sandbox
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.benchflow.strategies import AgentJudge, Episode, RubricJudge
 from harbor_env.tasks.places import PACKAGE_INSTRUCTION
+from harbor_env.tasks.scripts import mentions
 from harbor_env.tasks.text_files import require_inside
 from harbor_env.trial.benchflow.conversation import Conversation
 from harbor_env.trial.benchflow.evidence import TRANSCRIPT_NAMES, sandbox_path
@@ -18,6 +20,8 @@ from harbor_env.trial.benchflow.verifiers import Case, CodeVerifier, RunnerVerif
 from harbor_env.trial.ledger import Ledger
 from harbor_env.trial.settings import TrialSettings
 from harbor_env.trial.verifier import Verifier
+
+_PRISTINE = "/testbed_verify"
 
 
 class Staging:
@@ -45,6 +49,13 @@ class Staging:
         if skills_dir and bundled.is_dir() and not await sandbox.files.status(sandbox.absolute(skills_dir)):
             require_inside(bundled, self._task.directory)
             await sandbox.upload(bundled, skills_dir)
+        # BenchFlow always makes this copy. It is slow, so we make it only for tests that look at it.
+        if mentions(self._task.steps[0].tests, _PRISTINE):
+            workspace = shlex.quote(workspace_of(sandbox))
+            copy = f"set -e; rm -rf {_PRISTINE}; cp -a {workspace} {_PRISTINE}; cd {_PRISTINE}"
+            copy += "; chown -R 0:0 .; chmod -R o+rX ."
+            if (run := await sandbox.exec(copy, user=0)).exit_code:
+                raise TaskError(f"The workspace could not be copied to {_PRISTINE}: {run.last_words()}")
 
     def workdir(self, sandbox: Sandbox, step: Step) -> str:
         if self._agent.name == "oracle":

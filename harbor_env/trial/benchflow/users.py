@@ -57,9 +57,10 @@ class ModelUser:
         scene = json.dumps(self._scene | {"exchange": self._exchange}, ensure_ascii=False, indent=1)
         try:
             async with connect(self._endpoint) as model:
-                text = (await ask(model, _BRIEF.format(scene=scene))).strip()
+                answer = await ask(model, _BRIEF.format(scene=scene))
         except ApiError as error:  # Even a refused request is not the agent's doing here.
             raise ApiError(f"The simulated user failed: {error}", error.status) from None
+        text = answer.rpartition("</think>")[2].partition("<think>")[0].strip()  # Its thoughts hold the facts.
         if text.lower().rstrip(".") in _SILENCE:
             return None
         self._exchange.append({"you": text})

@@ -63,16 +63,14 @@ class _PackageVerifier(Verifier):
         await self._files.write(f"{AGENT_LOGS}/{transcript.FILE_NAME}", self._case.transcript.encode())
         if not await self._files.status("/app"):
             await self._files.make_folder("/app")
+        package, warnings = self._case.package, self._case.result.warnings
+        own = resolve_variables(self._step.verifier.env, self._settings.allow_env) if package.runs_code else {}
+        self._env = await harden(self._sandbox, self._step, package.config.verifier, own, warnings)
 
 
 class CodeVerifier(_PackageVerifier):
     async def upload(self) -> None:
         await super().upload()
-        config, own = (
-            self._case.package.config.verifier,
-            resolve_variables(self._step.verifier.env, self._settings.allow_env),
-        )
-        self._env = await harden(self._sandbox, self._step, config, own, self._case.result.warnings)
         await self._upload_tests()
 
     async def _prepare_launch(self) -> Launch:
@@ -87,10 +85,9 @@ class CodeVerifier(_PackageVerifier):
         if isinstance(strategy, RewardKit):
             await self._files.write(KIT_MANIFEST, strategy.manifest.encode())
         env = self._env | (strategy.env if isinstance(strategy, RewardKit) else {})
-        # BenchFlow starts a bare test.sh in the image's folder, whatever the task's workdir.
-        return Launch(
-            f"({command}\n) > {output} 2>&1", [output], env, place if strategy.command else self._sandbox.image.workdir
-        )
+        # BenchFlow uses sh, and starts a bare test.sh in the image's folder, whatever the task's workdir.
+        cwd = place if strategy.command else self._sandbox.image.workdir
+        return Launch(f"sh -c {shlex.quote(command)} > {output} 2>&1", [output], env, cwd)
 
     async def _parse_rewards(self) -> Rewards:
         package, result = self._case.package, self._case.result
@@ -149,8 +146,7 @@ class RunnerVerifier(_PackageVerifier):
         texts = {}
         for path in strategy.inputs:
             if (text := await evidence.read_input(self._files, held, path, characters)) is None:
-                is_the_agents = isinstance(strategy, AgentJudge) and evidence.sandbox_path(path)
-                kind = EvidenceMissingError if is_the_agents else RewardFileNotFoundError
+                kind = EvidenceMissingError if evidence.sandbox_path(path) else RewardFileNotFoundError
                 raise kind(f"The verifier is to read {path}, which is missing or no regular file.")
             if isinstance(strategy, Episode) and len(text) > characters:
                 raise VerifierOutputParseError(f"{path} is longer than the limit of {characters:,} characters.")
@@ -161,7 +157,9 @@ class RunnerVerifier(_PackageVerifier):
         rubric, task = strategy.rubric, strategy.context or self._step.instruction
         paths = await evidence.list_deliverables(self._files, self._sandbox.absolute(strategy.input_dir))
         scopes = [evidence.in_scope(list(paths), each.files or rubric.judge.files) for each in rubric.criteria]
-        texts = {name: await evidence.read_deliverable(self._files, paths[name]) for name in set().union(*scopes)}
+        seconds = (self._settings.time_for_tests(self._step.verifier) or 0) / 2
+        wanted = {name: paths[name] for name in sorted(set().union(*scopes))}
+        texts = await evidence.read_deliverables(self._files, wanted, seconds, self._case.result.warnings)
         slots = asyncio.Semaphore(_CRITERIA_AT_ONCE)
 
         async def row(criterion: Criterion, names: list[str]) -> Json:

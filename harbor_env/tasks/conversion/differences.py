@@ -1,0 +1,34 @@
+"""Where Harbor and BenchFlow make something different of the same files, whichever way a task is converted."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from harbor_env.tasks import Task
+from harbor_env.tasks.conversion.plan import Loss
+from harbor_env.tasks.files import walk
+from harbor_env.tasks.harbor_format import strip_canary
+
+
+def differences(split: Task, package: Task) -> Iterator[Loss]:
+    assert split.environment_dir and package.package
+    if strip_canary(package.instruction) != package.instruction:
+        yield Loss("instruction.md", "Harbor hides the first lines as a canary, and BenchFlow shows them")
+    if split.config.environment.workdir:
+        yield Loss(
+            "environment.workdir", "Harbor starts test.sh and solve.sh there, and BenchFlow in the image's folder"
+        )
+    if split.config.environment.docker_image != package.config.environment.docker_image:
+        yield Loss("environment.image", "BenchFlow runs in this image, and Harbor does not")
+    files = {entry.name for entry in split.environment_dir.iterdir()} if split.environment_dir.is_dir() else set()
+    if files and files.isdisjoint({"Dockerfile", "docker-compose.yaml"}):
+        yield Loss("environment/", "Harbor gives these files to the agent, and BenchFlow does not")
+    if not package.package.runs_test_sh:
+        yield Loss("verifier", "BenchFlow grades by the declared strategy, and Harbor by test.sh in the task's workdir")
+
+
+def broken_links(source: Path, written: Path, moves: dict[str, str | None]) -> Iterator[Loss]:
+    for path, _ in walk(source):
+        if (source / path).is_symlink() and (source / path).exists() and path.parts[0] != ".git":
+            copy = written.joinpath(moves.get(path.parts[0]) or path.parts[0], *path.parts[1:])
+            if copy.is_symlink() and not copy.exists():
+                yield Loss(str(path), "this link leads to a name that has changed", str(copy.readlink()))
