@@ -5,6 +5,7 @@ import pytest
 
 from harbor_env.sandboxes import BackendOptions
 from harbor_env.sandboxes.choice import make_backend
+from support.cli import harbor_env
 from support.needs import BASE_IMAGE
 
 WEB = {"image": BASE_IMAGE, "command": ["python3", "-m", "http.server", "8000"]}
@@ -120,3 +121,10 @@ async def test_host_variables_need_consent(run, compose, monkeypatch, environmen
     folder = compose({"main": {"environment": environment}}, check="env | grep -q hunter22")
     assert "--allow-env HOST_SECRET" in (await run(folder)).error.message
     assert (await run(folder, allow_env=["HOST_SECRET"])).reward == 1
+
+
+def test_text_beyond_ascii_is_read_in_any_locale(compose, engine):
+    folder = compose({"main": {"environment": {"NAME": "café"}}}, txt="1")
+    harbor_env(
+        "check", folder, "--sandbox", "docker", env={"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    )

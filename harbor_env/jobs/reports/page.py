@@ -31,7 +31,7 @@ def render_page(checkpoints: Sequence[Checkpoint], figures: Json) -> str:
         lstrip_blocks=True,
     )
     templates.filters |= {"number": _number, "interval": interval_text, "flat_scores": flat_scores}
-    script, style = ((_FILES / name).read_text() for name in ("page.js", "page.css"))
+    script, style = ((_FILES / name).read_text("utf-8") for name in ("page.js", "page.css"))
     ends = [end for each in figures["checkpoints"] for end in each["interval"] or [each["mean_reward"] or 0]]
     means = [each["mean_reward"] or 0 for each in figures["checkpoints"]]
     return templates.get_template("page.html").render(

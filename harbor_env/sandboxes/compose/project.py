@@ -49,7 +49,7 @@ class Project:
                 raise SandboxError(f"{file} needs the Docker Compose plugin, version 2.20 or later: {complaint}")
             if status:
                 raise TaskError(f"{file} is not valid: {complaint}")
-            model = json.loads(Path(output.name).read_text())
+            model = json.loads(Path(output.name).read_bytes())
         _share_log_folders(model)
         if features := list(_unsupported(model)):
             raise UnsupportedFeatureError(f"{file} uses what harbor-env cannot honour: {', '.join(features)}.")

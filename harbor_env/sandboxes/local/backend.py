@@ -102,7 +102,11 @@ class LocalBackend:
         hosts = ["127.0.0.1 localhost", "::1 localhost ip6-localhost ip6-loopback"]
         hosts.append(f"{network.ADDRESS if mode == 'outbound' else '127.0.1.1'} {hostname}")
         hosts += [f"{address} {host}" for host, address in spec.hosts(self.options).items()]
-        resolver = Path("/etc/resolv.conf").read_text() if mode == "host" else f"nameserver {network.NAME_SERVER}"
+        resolver = (
+            Path("/etc/resolv.conf").read_text("utf-8", "replace")
+            if mode == "host"
+            else f"nameserver {network.NAME_SERVER}"
+        )
         contents = {"hostname": hostname, "hosts": "\n".join(hosts), "resolv.conf": resolver}
         writes = (files.write(f"/etc/{name}", f"{content}\n".encode()) for name, content in contents.items())
         await in_batches([files.make_folder("/etc"), *writes])

@@ -70,7 +70,7 @@ def _resources(confinement: Confinement) -> dict[str, Any]:
         resources["cpu"] = {"quota": round(confinement.cpus * _CPU_PERIOD_US), "period": _CPU_PERIOD_US}
     if confinement.memory_mb:
         resources["memory"] = {"limit": confinement.memory_mb << 20}
-        if len(Path("/proc/swaps").read_text().splitlines()) > 1:  # As much again in swap, like Docker.
+        if len(Path("/proc/swaps").read_bytes().splitlines()) > 1:  # As much again in swap, like Docker.
             resources["memory"]["swap"] = confinement.memory_mb << 21
     if confinement.max_processes:
         resources["pids"] = {"limit": confinement.max_processes}

@@ -53,7 +53,7 @@ def _make_namespace(runner: int) -> Privileges:
 def _subordinate_range(table: str) -> tuple[int, int] | None:
     try:
         names = (str(os.geteuid()), pwd.getpwuid(os.geteuid()).pw_name)
-        rows = [line.split(":") for line in Path(table).read_text().split()]
+        rows = [line.split(":") for line in Path(table).read_text("utf-8", "replace").split()]
     except (KeyError, OSError):
         return None
     ranges = ((int(row[1]), int(row[2])) for row in rows if len(row) == 3 and row[0] in names)

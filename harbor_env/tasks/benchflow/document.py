@@ -71,7 +71,8 @@ def validated(model: type[Model], fields: Any, path: Path, below: str = "") -> M
         return model.model_validate(fields)
     except ValidationError as error:
         problems = []
-        for each in error.errors():
+        # A list whose entries are all wrong is also reported as too short.
+        for each in [each for each in error.errors() if each["type"] != "too_short"] or error.errors():
             reason = {"extra_forbidden": "no such key", "model_type": "it must be a mapping"}.get(each["type"])
             reason = reason or each["msg"].removeprefix("Value error, ")
             problems.append(": ".join(filter(None, (config_path([below, *each["loc"]]), reason))))

@@ -3,7 +3,6 @@
 It prints the pytest plug-ins, and the folders of PATH and PYTHONPATH that only root can write.
 """
 
-# ruff: noqa: PTH, SIM105, UP037
 import contextlib
 import json
 import os

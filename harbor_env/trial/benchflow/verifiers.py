@@ -87,7 +87,7 @@ class CodeVerifier(_PackageVerifier):
         env = self._env | (strategy.env if isinstance(strategy, RewardKit) else {})
         # BenchFlow uses sh, and starts a bare test.sh in the image's folder, whatever the task's workdir.
         cwd = place if strategy.command else self._sandbox.image.workdir
-        return Launch(f"sh -c {shlex.quote(command)} > {output} 2>&1", [output], env, cwd)
+        return Launch(f"exec sh -c {shlex.quote(command)} > {output} 2>&1", [output], env, cwd)
 
     async def _parse_rewards(self) -> Rewards:
         package, result = self._case.package, self._case.result
