@@ -33,12 +33,19 @@ note = "x"
 [solution.env]
 MODE = "1"
 """
+LOOSE = {
+    "toml": "[environment]\ndocker_image = '@BASE@'\nworkdir = '/work'",
+    "files": {"environment/data/given": "7"},
+    "solve": "cp data/given answer",
+    "check": '[ "$(cat answer; ls -A | wc -l)" = 72 ]',
+}
 SPLIT = {
     "plain": {},
     "foreign": {"toml": FOREIGN, "files": {"README.md": "Read me.", "tests/data/a.bin": "\0\r\n"}},
     "headings": {"files": {"instruction.md": "---\nIntro\n## prompt\n\n## role:a\ntext  \n\n## User-Persona\n"}},
     "fixed-paths": {"solve": "bash /solution/more.sh", "dockerfile": "RUN mkdir /tests"},
     "linked": {"toml": "solution.env.REF = '/solution/a'", "files": {"environment/note": "../tests/data"}},
+    "loose-files": LOOSE,
     "steps": {"toml": "[[steps]]\nname = 'a'\nrunner = 'x'", "steps": {"a": {}}},
 }
 
@@ -57,7 +64,7 @@ def test_split_tasks_come_back_the_same_and_benchflow_reads_them_between(tmp_pat
         write_task(start / name, **case)
     (start / "plain/tests/link").symlink_to("test.sh")
     (start / "plain/tests/test.sh").chmod(0o750)
-    assert "6 of 6 tasks" in harbor_env("convert", start, middle).stdout
+    assert "7 of 7 tasks" in harbor_env("convert", start, middle).stdout
     convert(middle, end)
     for name, theirs in zip(SPLIT, ask_benchflow("read", [(middle / name,) for name in SPLIT]), strict=True):
         before, after = (file_hashes(each / name, ("task.toml", REPORT)) for each in (start, end))
@@ -120,6 +127,15 @@ async def test_a_converted_task_still_gives_its_reward(run, package, tmp_path):
         (0.5, "harbor-0.13"),
         (0.5, "benchflow"),
     ]
+
+
+async def test_files_that_harbor_would_copy_in_are_built_in(run, task, tmp_path):
+    convert(source := task(**LOOSE), package := tmp_path / "package")
+    assert [(await run(each)).reward for each in (source, package)] == [1, 1]
+    with (package / "environment/Dockerfile").open("a") as dockerfile:
+        dockerfile.write("RUN touch more\n")
+    convert(package, tmp_path / "back")
+    assert load_task(tmp_path / "back").config.environment.docker_image is None
 
 
 def test_what_changes_on_the_way_to_task_md_is_reported(task, tmp_path):

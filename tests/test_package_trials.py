@@ -139,6 +139,7 @@ def test_a_job_of_packages_opens_in_harbor_and_notices_a_change(any_sandbox, pac
     [(stored, rescored)] = ask_harbor("harbor-0.13", "read_job", [(job,)])
     assert stored == rescored == {"oracle__adhoc": ([{"mean": 1}], {2: 1}, 0)}
     assert list(load_results(job)["rules"]) == ["benchflow"] * 2
+    assert json.loads((job / "result.json").read_text())["harbor_env"]["rules"] == "benchflow"
     write_files(folder, {"verifier/test.sh": "changed"})
     with pytest.raises(TaskError, match="changed"):
         reopen_job(job)

@@ -129,7 +129,7 @@ class Job:
         progress = Progress(charter.id, charter.started_at, ended, self.planned, self.records, stats, bool(skipped))
         ours = {
             "format_version": FORMAT_VERSION,
-            "rules": self.config.settings.rules.name,
+            "rules": ", ".join(sorted({each.rules for each in self.records})) or self.config.settings.rules.name,
             "scores": {
                 group: {key: each[key] for key in ("metrics", "pass_at_k")} for group, each in stats["evals"].items()
             },

@@ -73,7 +73,7 @@ def _convert(source: Path, target: Path, layout: Layout) -> Converted:
             raise TaskError(f"the result would not load: {str(error).replace(f'{staged}/', '')}") from None
         if changes:
             plan.losses += losses_as_package(task, written) if layout == "task.md" else ()
-            plan.losses += differences(*((written, task) if task.package else (task, written)))
+            plan.losses += differences(*((written, task) if task.package else (task, written)), baked=plan.bakes)
             plan.losses += broken_links(source, staged, plan.moves)
             _write_report(staged, source, layout, plan, before)
         if os.path.lexists(target):

@@ -4,26 +4,32 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from harbor_env.tasks import Task
+from harbor_env.tasks.conversion.baking import has_loose_files
 from harbor_env.tasks.conversion.plan import Loss
 from harbor_env.tasks.files import walk
 from harbor_env.tasks.harbor_format import strip_canary
 
 
-def differences(split: Task, package: Task) -> Iterator[Loss]:
-    assert split.environment_dir and package.package
+def differences(split: Task, package: Task, *, baked: bool) -> Iterator[Loss]:
+    assert package.package
     if strip_canary(package.instruction) != package.instruction:
         yield Loss("instruction.md", "Harbor hides the first lines as a canary, and BenchFlow shows them")
+    if not package.package.runs_test_sh:
+        yield Loss("verifier", "BenchFlow grades by the declared strategy, and Harbor by test.sh in the task's workdir")
+    if not baked:
+        yield from _of_environment(split, package)
+
+
+def _of_environment(split: Task, package: Task) -> Iterator[Loss]:
+    assert split.directory
     if split.config.environment.workdir:
         yield Loss(
             "environment.workdir", "Harbor starts test.sh and solve.sh there, and BenchFlow in the image's folder"
         )
     if split.config.environment.docker_image != package.config.environment.docker_image:
         yield Loss("environment.image", "BenchFlow runs in this image, and Harbor does not")
-    files = {entry.name for entry in split.environment_dir.iterdir()} if split.environment_dir.is_dir() else set()
-    if files and files.isdisjoint({"Dockerfile", "docker-compose.yaml"}):
+    if has_loose_files(split.directory):
         yield Loss("environment/", "Harbor gives these files to the agent, and BenchFlow does not")
-    if not package.package.runs_test_sh:
-        yield Loss("verifier", "BenchFlow grades by the declared strategy, and Harbor by test.sh in the task's workdir")
 
 
 def broken_links(source: Path, written: Path, moves: dict[str, str | None]) -> Iterator[Loss]:

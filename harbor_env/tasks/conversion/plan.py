@@ -15,5 +15,6 @@ class Plan:
     texts: dict[str, str] = field(default_factory=dict)  # new files, by their paths
     moves: dict[str, str | None] = field(default_factory=dict)  # None leaves the entry out; others are copied
     left_out: list[str] = field(default_factory=list)  # files below a copied folder
+    bakes: bool = False  # or undoes the baking
     losses: list[Loss] = field(default_factory=list)
     foreign_paths: list[str] = field(default_factory=list)

@@ -10,6 +10,7 @@ from harbor_env.tasks.benchflow.aliases import ALIASES
 from harbor_env.tasks.benchflow.document import RESERVED_HEADING, prompt_files, read_document
 from harbor_env.tasks.benchflow.foreign_keys import is_below, leaves, set_foreign_keys_aside, with_foreign_keys
 from harbor_env.tasks.benchflow.front_matter import with_front_matter
+from harbor_env.tasks.conversion.baking import baking_files, has_loose_files
 from harbor_env.tasks.conversion.plan import Loss, Plan
 from harbor_env.tasks.files import walk
 from harbor_env.tasks.scripts import mentions, mentions_path
@@ -20,7 +21,13 @@ def plan_package(task: Task, directory: Path) -> Plan:
     if taken := [*(name for name in ALIASES if os.path.lexists(directory / name)), *prompt_files(directory)[0]]:
         raise TaskError(f"{directory / taken[0]} would mean something else beside a task.md. Rename it.")
     _, config, extra, refused = set_foreign_keys_aside(task.raw_config, directory / "task.toml", values_too=True)
-    plan = Plan(moves={"task.toml": None, "instruction.md": None}, foreign_paths=sorted(dict(leaves(extra))))
+    plan, environment = Plan(moves={"task.toml": None, "instruction.md": None}), task.config.environment
+    if has_loose_files(directory) and not (directory / "environment/.dockerignore").exists():
+        plan.texts |= baking_files(environment.docker_image, environment.workdir)
+    if plan.texts:  # Left in place, the image would be used without the Dockerfile.
+        plan.bakes = True
+        extra.setdefault("environment", {})["docker_image"] = config["environment"].pop("docker_image")
+    plan.foreign_paths = sorted(dict(leaves(extra)))
     front = {"oracle" if key == "solution" else key: value for key, value in config.items()}
     if extra:
         front["benchflow"] = {"compat": {"source": "harbor", "extra_paths": plan.foreign_paths, "extra": extra}}
@@ -29,7 +36,7 @@ def plan_package(task: Task, directory: Path) -> Plan:
         prompt = "\n## prompt\n\n" + RESERVED_HEADING.sub(r"\\\g<0>", prompt)
     plan.texts["task.md"] = with_front_matter(front, prompt)
     plan.moves |= {alias: native for native, alias in ALIASES.items() if not _depends_on(alias, task, directory)}
-    unknown = ["task", "version", "schema_version", *task.config.unknown_keys()]
+    unknown = ["task", "version", "schema_version", "environment.docker_image", *task.config.unknown_keys()]
     for path in plan.foreign_paths:
         if not any(is_below(path, key) for key in unknown):
             reason = refused.get(path, "BenchFlow has no such key")

@@ -14,6 +14,7 @@ from harbor_env.tasks.benchflow.foreign_keys import is_below, leaves, with_forei
 from harbor_env.tasks.benchflow.package import Package
 from harbor_env.tasks.benchflow.reader import without_nulls
 from harbor_env.tasks.benchflow.strategies import Script
+from harbor_env.tasks.conversion.baking import are_unchanged, baking_files
 from harbor_env.tasks.conversion.plan import Loss, Plan
 from harbor_env.tasks.scripts import mentions_path
 
@@ -25,6 +26,12 @@ def plan_split(task: Task, directory: Path) -> Plan:
     plan.foreign_paths = sorted(dict(leaves(document.foreign_keys)))
     plan.left_out = list(prompt_files(directory)[0])  # Their text goes into the report.
     config = without_nulls(with_foreign_keys(task.raw_config, document.foreign_keys))
+    if isinstance(kept := document.foreign_keys.get("environment"), dict) and not task.config.environment.docker_image:
+        baked = baking_files(kept.get("docker_image"), task.config.environment.workdir)
+        if are_unchanged(baked, directory):
+            plan.left_out, plan.bakes = [*plan.left_out, *baked], True
+        elif (directory / "environment/Dockerfile").exists():  # It has been edited, and must not be passed over.
+            config["environment"].pop("docker_image", None)
     plan.texts["task.toml"] = tomli_w.dumps(config)
     if document.prompt.strip() or not task.config.steps:
         plan.texts["instruction.md"] = document.prompt.lstrip("\n").removesuffix("\n") + "\n"
