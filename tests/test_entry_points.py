@@ -14,7 +14,7 @@ from support.agents import SHELL_LOOP
 from support.cli import harbor_env, trials_of
 from support.model_server import API_KEY, turns_so_far
 from support.needs import peer_program
-from support.tasks import write_task
+from support.tasks import write_package, write_task
 
 DONE = "[ -e /app/done ]"
 # The instruction is the command that the policy answers with.
@@ -26,6 +26,7 @@ TASKS = {
     "endless": ("touch done # again", {"check": DONE}, 1.0, 3),
     "two-keys": ("true", {"json": '{"a": 0.1, "b": 0.2}'}, (0.1 + 0.2) / 2, 2),
     "odd-keys": ("true", {"json": r'{"reward": 1, "\ud800": 100000000000000000000}'}, 1.0, 2),
+    "package": ("true", {"json": '{"reward": 0.5, "a": 1, "raw": 100000000000000000000}'}, 0.5, 2),
     "no-reward": ("true", {}, 0.0, 2),
     "steps": ("true", {"toml": '[[steps]]\nname = "a"', "steps": {"a": {"txt": "0.25"}}}, 0.25, 2),
 }
@@ -40,7 +41,10 @@ def tasks(tmp_path, model, local):
 
     model.script = script
     for name, (command, case, *_) in TASKS.items():
-        write_task(tmp_path / "tasks" / name, files={"instruction.md": command}, **case)
+        if name == "package":
+            write_package(tmp_path / "tasks" / name, body=command, **case)
+        else:
+            write_task(tmp_path / "tasks" / name, files={"instruction.md": command}, **case)
     return tmp_path / "tasks"
 
 
