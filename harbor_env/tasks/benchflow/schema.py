@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from harbor_env.tasks.config import Healthcheck as HarborsHealthcheck
 from harbor_env.tasks.config import User, Variables, megabytes
 from harbor_env.tasks.network import NetworkMode
 
@@ -62,13 +63,8 @@ class McpServer(Closed):
     args: list[str] = []
 
 
-class Healthcheck(Closed):
-    command: str
-    interval_sec: float = 5.0
-    timeout_sec: float = 30.0
-    start_period_sec: float = 0.0
-    start_interval_sec: float = 5.0
-    retries: int = 3
+class Healthcheck(HarborsHealthcheck):
+    model_config = ConfigDict(extra="forbid")
 
 
 class Tpu(Closed):
