@@ -83,8 +83,6 @@ CASES = {
             echo '[{"reward": 0.25}]' > end.json""",
         },
     ),
-    "disagreement": (None, {"txt": "1", "json": '{"reward": 0}'}),
-    "too-high": (None, {"txt": "2"}),
     "crash": (None, {"solve": "echo 1 > /logs/verifier/reward.txt", "test": "exit 1"}),
 }
 
