@@ -29,14 +29,15 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session")
-def engine():
-    """The Docker SDK's own client, to look at the engine from outside."""
+def engine_or_error():
+    """The Docker SDK's own client, on an engine that has the base image."""
     import docker
 
     try:
         make_backend("docker", BackendOptions())
     except SandboxError as error:
-        require(False, f"a Docker engine: {error}")
+        yield error
+        return
     client = docker.from_env()
     if not client.images.list(BASE_IMAGE):
         require(BASE_ARCHIVE.exists(), "the base image: run scripts/test")
@@ -49,6 +50,13 @@ def engine():
     client.close()
 
 
+@pytest.fixture(scope="session")
+def engine(engine_or_error):
+    """To look at the engine from outside."""
+    require(not isinstance(engine_or_error, SandboxError), f"a Docker engine: {engine_or_error}")
+    return engine_or_error
+
+
 @pytest.fixture(scope="session", params=["docker", "local"])
 def sandbox_name(request):
     request.getfixturevalue("engine" if request.param == "docker" else "local")
@@ -56,7 +64,8 @@ def sandbox_name(request):
 
 
 @pytest.fixture(scope="session")
-def local():
+def local(engine_or_error):
+    """It builds on the engine where there is one, so that needs the base image too."""
     require(BASE_ARCHIVE.exists(), "the base image: run scripts/test")
     try:
         backend = make_backend("local", BackendOptions())

@@ -17,7 +17,7 @@ import pytest
 from harbor_env import run_job
 from support.cli import COMMAND, harbor_env, trials_of
 from support.needs import require
-from support.processes import wait_until
+from support.processes import pids_with, wait_until
 from support.tasks import write_task
 
 RAY_ENV = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex()}
@@ -117,15 +117,29 @@ def test_rollouts_and_a_job_that_loses_a_node(cluster, tasks, tmp_path):
 
     for name, case in {"pass": {"txt": "1"}, "part": {"txt": "0.1"}, "crash": {}}.items():
         write_task(tasks / name, **case)
-    flags = ["--run-command", "sleep 1.5", "-k", "4", "-n", "8", "--job-name", "job"]
+    seconds = f"600.{secrets.randbelow(10**12)}"
+    flags = ["--run-command", f"s={seconds}; sleep $s; true", "-k", "4", "-n", "8", "--job-name", "job"]
+
+    def agents():
+        return pids_with(f"sleep {seconds}")
+
+    def let_agents_finish():
+        for pid in agents():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
     with subprocess.Popen([*COMMAND, "run", tasks, *on_ray, *flags]) as runner, contextlib.ExitStack() as cleanup:
         cleanup.callback(runner.kill)
-        wait_until(lambda: len(trials_of(tmp_path / "job")) >= 5, 120)
+        wait_until(lambda: len(agents()) == 4, 120)  # Each node has room for two.
+        let_agents_finish()
+        wait_until(lambda: len(trials_of(tmp_path / "job")) == len(agents()) == 4, 120)
         cluster.nodes["a"].send_signal(signal.SIGKILL)
-        assert runner.wait(200) == 0
+        cluster.nodes["a"].wait()
+        wait_until(lambda: let_agents_finish() or runner.poll() is not None, 200)
+        assert runner.returncode == 0
     trials = trials_of(tmp_path / "job")
     assert any(trial["harbor_env"]["retried"] for trial in trials)
-    assert (len(trials), 2 < most_at_once(trials) <= 4) == (16, True)
+    assert (len(trials), most_at_once(trials)) == (16, 4)
     here = run_job(tasks, run_command="true", n_attempts=4, sandbox="docker", jobs_dir=tmp_path, job_name="here")
     on_one, on_many = (json.loads((job / "result.json").read_text())["stats"] for job in (here, tmp_path / "job"))
     assert on_many == on_one
