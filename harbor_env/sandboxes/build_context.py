@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from harbor_env.tasks.files import walk
+from harbor_env.tasks.files import sha256, walk
 from harbor_env.tasks.text_files import read_text, require_inside
 
 _HEREDOC = re.compile(r"""(?<=\s)<<-?(["']?)([A-Za-z_]\w*)\1[^\n]*\n(?:.*?\n)??\t*\2$""", re.DOTALL | re.MULTILINE)
@@ -49,5 +49,4 @@ def context_digest(context: Path) -> str:
 
 @functools.lru_cache(maxsize=1 << 16)
 def _file_digest(path: Path, *_version: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return sha256(path)

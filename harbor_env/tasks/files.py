@@ -1,5 +1,6 @@
 """Listing a task's files for upload, without ever reading outside the task's folder."""
 
+import hashlib
 import os
 import stat
 from collections.abc import Iterator
@@ -25,6 +26,11 @@ def walk(folder: Path, *, harborignore: bool = False) -> Iterator[tuple[PurePosi
                 f"{folder} is beyond the limit of {MAX_FOLDER_BYTES >> 30} GiB or {MAX_FOLDER_ENTRIES:,} files."
             )
         yield path, status
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _walk(root: Path, below: PurePosixPath, ignores: _Ignores | None) -> Iterator[tuple[PurePosixPath, os.stat_result]]:

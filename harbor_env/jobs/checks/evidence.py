@@ -13,8 +13,8 @@ from harbor_env.errors import TaskError
 from harbor_env.gateway import Json
 from harbor_env.jobs.checks.problem import Problem
 from harbor_env.scoring.policies import is_between
-from harbor_env.tasks.benchflow.aliases import sha256
 from harbor_env.tasks.benchflow.document import config_path
+from harbor_env.tasks.files import sha256
 from harbor_env.tasks.text_files import read_text, require_inside
 
 _TOLERANCE, _FAR = 1e-9, 1e300

@@ -1,6 +1,5 @@
 """Choosing between a native name and its alias in the split layout. Where both exist, they must be the same."""
 
-import hashlib
 import os
 import stat
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from harbor_env.errors import TaskError
 from harbor_env.tasks.benchflow import schema
 from harbor_env.tasks.benchflow.foreign_keys import leaves, set_foreign_keys_aside
-from harbor_env.tasks.files import walk
+from harbor_env.tasks.files import sha256, walk
 from harbor_env.tasks.harbor_format import read_toml
 from harbor_env.tasks.text_files import read_text, require_inside
 
@@ -52,11 +51,6 @@ def file_hashes(folder: Path, leaving_out: tuple[str, ...] = ()) -> dict[str, st
         for path, status in walk(folder)
         if not (stat.S_ISDIR(status.st_mode) or any(map(path.is_relative_to, leaving_out)))
     }
-
-
-def sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _lines(text: str) -> list[str]:

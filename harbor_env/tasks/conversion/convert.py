@@ -25,7 +25,6 @@ REPORT = "compatibility/export-report.json"
 
 class Converted(NamedTuple):
     name: str
-    layout: Layout
     losses: list[Loss]
 
 
@@ -63,7 +62,7 @@ def _convert(source: Path, target: Path, layout: Layout) -> Converted:
         require_inside(entry, source)
     task, changes = read_task(source), is_package(source) != (layout == "task.md")
     plan = (plan_package if layout == "task.md" else plan_split)(task, source) if changes else Plan()
-    before = _hashes(source)
+    before = _hashes(source)  # before the copy, since it also refuses devices and huge folders
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".converting-", dir=target.parent) as scratch:
         _write(plan, source, staged := Path(scratch, "new"))
@@ -81,7 +80,7 @@ def _convert(source: Path, target: Path, layout: Layout) -> Converted:
             if not old.is_symlink() and os.path.lexists(old / ".git"):  # The history is no part of the task.
                 (old / ".git").rename(staged / ".git")
         staged.rename(target)
-    return Converted(source.name, layout, plan.losses)
+    return Converted(source.name, plan.losses)
 
 
 def _write(plan: Plan, source: Path, staged: Path) -> None:
