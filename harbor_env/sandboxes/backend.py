@@ -39,6 +39,8 @@ class Image:
     entrypoint: tuple[str, ...]
     healthcheck: Mapping[str, Any]
     command: tuple[str, ...] = KEEP_ALIVE
+    volumes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # ways in which it may differ from the image that Harbor would build
 
     @property
     def is_stand_in(self) -> bool:
@@ -57,6 +59,7 @@ class Image:
             workdir=config.get("WorkingDir") or "/",
             entrypoint=tuple(config.get("Entrypoint") or ()),
             healthcheck=config.get("Healthcheck") or {},
+            volumes=tuple(sorted(config.get("Volumes") or ())),
         )
 
 
@@ -67,6 +70,8 @@ class Recipe:
     dockerfile: str = "Dockerfile"
     arguments: tuple[tuple[str, str], ...] = ()
     target: str | None = None
+    # Names that other services of the project build, each with the name that our build of it has.
+    sibling_images: tuple[tuple[str, str], ...] = ()
 
 
 class Sidecars(Protocol):

@@ -129,6 +129,7 @@ class TrialResult:
 
     def note_image(self, image: Image) -> None:
         self.image = image.name
+        self.warnings += image.warnings
         if image.is_stand_in:
             self.warnings.append("This ran on the stand-in image, not the task's: Harbor's reward may differ.")
 
