@@ -1,0 +1,1 @@
+"""Compares our rewards with real Harbor's. Run it with scripts/compare-with-harbor."""

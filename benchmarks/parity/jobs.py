@@ -1,0 +1,65 @@
+"""Runs cases as one oracle job."""
+
+import os
+import signal
+import subprocess
+import tempfile
+from pathlib import Path
+
+from benchmarks.parity.answers import Answer, read_answers
+from benchmarks.parity.leftovers import remove_harbor_leftovers
+from support.needs import ROOT
+from support.tasks import write_task
+
+OFFLINE = {"HARBOR_TELEMETRY": "0", "LITELLM_LOCAL_MODEL_COST_MAP": "True"}
+
+
+class JobError(Exception):
+    """A runner could not run a job at all."""
+
+
+def run_harbor(version: str, cases: dict[str, dict], work: Path, at_once: int) -> dict[str, Answer]:
+    """A task that Harbor does not load has no answer."""
+    program = ROOT / ".venv-peers" / f"harbor-{version}" / "bin" / "harbor"
+    if not program.exists():
+        raise JobError(f"Harbor {version} is missing: run scripts/install-peers.")
+    folder = _write_tasks(cases, work, f"harbor-{version}")
+    try:
+        # Without --no-delete, Harbor removes the base image too.
+        return _run_job([program, "run", "-y", "--no-delete"], folder, at_once)
+    finally:
+        remove_harbor_leftovers(folder / "job")
+
+
+def _write_tasks(cases: dict[str, dict], work: Path, runner: str) -> Path:
+    work.mkdir(parents=True, exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix=f"{runner}-", dir=work.resolve()))
+    for name, case in cases.items():
+        write_task(folder / "tasks" / name, **case)
+    return folder
+
+
+def _run_job(command: list, folder: Path, at_once: int) -> dict[str, Answer]:
+    flags = ["-p", folder / "tasks", "-a", "oracle", "-n", str(at_once), "-o", folder, "--job-name", "job", "-q"]
+    log = folder / "output.log"
+    with log.open("w") as output:
+        # In a session of its own, so that Ctrl-C reaches it once, through us, and it can clean up.
+        runner = subprocess.Popen(
+            [*command, *flags],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            cwd=folder,
+            env=os.environ | OFFLINE,
+            start_new_session=True,
+        )
+    try:
+        runner.wait()
+    except KeyboardInterrupt:
+        runner.send_signal(signal.SIGINT)
+        runner.wait()
+        raise
+    answers = read_answers(folder / "job")
+    if not answers:
+        raise JobError(f"No trial ran. The end of {log}:\n{log.read_text()[-2000:]}")
+    return answers
