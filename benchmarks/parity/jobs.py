@@ -3,13 +3,14 @@
 import os
 import signal
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 from benchmarks.parity.answers import Answer, read_answers
-from benchmarks.parity.leftovers import remove_harbor_leftovers
+from benchmarks.parity.leftovers import cleaning_up_after
+from benchmarks.parity.notation import write_case
 from support.needs import ROOT
-from support.tasks import write_task
 
 OFFLINE = {"HARBOR_TELEMETRY": "0", "LITELLM_LOCAL_MODEL_COST_MAP": "True"}
 
@@ -24,18 +25,22 @@ def run_harbor(version: str, cases: dict[str, dict], work: Path, at_once: int) -
     if not program.exists():
         raise JobError(f"Harbor {version} is missing: run scripts/install-peers.")
     folder = _write_tasks(cases, work, f"harbor-{version}")
-    try:
+    with cleaning_up_after(folder / "job"):
         # Without --no-delete, Harbor removes the base image too.
         return _run_job([program, "run", "-y", "--no-delete"], folder, at_once)
-    finally:
-        remove_harbor_leftovers(folder / "job")
+
+
+def run_ours(rules: str, sandbox: str, cases: dict[str, dict], work: Path, at_once: int) -> dict[str, Answer]:
+    """With no retries, which would hide a fault that comes only sometimes."""
+    command = [sys.executable, "-m", "harbor_env", "run", "--rules", rules, "--sandbox", sandbox, "--guard", "-r", "0"]
+    return _run_job(command, _write_tasks(cases, work, sandbox), at_once)
 
 
 def _write_tasks(cases: dict[str, dict], work: Path, runner: str) -> Path:
     work.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(prefix=f"{runner}-", dir=work.resolve()))
     for name, case in cases.items():
-        write_task(folder / "tasks" / name, **case)
+        write_case(folder / "tasks" / name, case)
     return folder
 
 
