@@ -32,7 +32,9 @@ class Runner:
         self._config = config
         self._layout = layout
         self._clients = {model.shown_as: _make_client(model) for model in config.models}
-        options = BackendOptions(config.network, config.extra_hosts, config.stand_in_image, config.rebuild)
+        # A job that is resumed has its folder already, and has had its builds.
+        force_build = config.settings.force_build and not config.directory.exists()
+        options = BackendOptions(config.network, config.extra_hosts, config.stand_in_image, config.rebuild, force_build)
         self.provider = make_provider(config.sandbox, options, config.ray_address)
 
     async def run(self, planned: PlannedTrial) -> Record:

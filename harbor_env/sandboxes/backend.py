@@ -26,6 +26,7 @@ class BackendOptions:
     extra_hosts: Mapping[str, str] = field(default_factory=dict)
     stand_in_image: bool = False
     rebuild: bool = False  # Build each Dockerfile once more, with no cache.
+    force_build: bool = False  # Build each once more. Only an engine may use its cache of layers, as under Harbor.
 
 
 @dataclass(frozen=True)

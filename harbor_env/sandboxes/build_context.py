@@ -2,37 +2,72 @@
 
 import functools
 import hashlib
-import re
+import os
 import stat
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Self
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
 
+from harbor_env.errors import SandboxBuildFailedError
+from harbor_env.sandboxes.backend import Recipe, host_architecture
 from harbor_env.tasks.files import sha256, walk
-from harbor_env.tasks.text_files import read_text, require_inside
+from harbor_env.tasks.text_files import read_bytes, require_inside
 
-_HEREDOC = re.compile(r"""(?<=\s)<<-?(["']?)([A-Za-z_]\w*)\1[^\n]*\n(?:.*?\n)??\t*\2$""", re.DOTALL | re.MULTILINE)
-_FROM = re.compile(r"^\s*FROM\s+(?:--\S+\s+)*(\S+)(?:\s+AS\s+(\S+))?\s*$", re.IGNORECASE | re.MULTILINE)
-_BUILDKIT_ONLY = re.compile(
-    r"^\s*(RUN\s+--|(COPY|ADD)\s+(--\S+\s+)*--(?!from|chown))|\$\{?(TARGET|BUILD)(ARCH|OS|PLATFORM|VARIANT)\b",
-    re.IGNORECASE | re.MULTILINE,
-)
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.dockerfile import Dockerfile
 
 
-@dataclass(frozen=True)
-class Dockerfile:
-    base_images: tuple[str, ...]
-    needs_buildkit: bool
+class BuildContext:
+    """A folder to build, with the Dockerfile and the ignore file that BuildKit would take for it."""
 
-    @classmethod
-    def read(cls, context: Path, name: str = "Dockerfile") -> Self:
-        require_inside(context / name, context)
-        text, heredocs = _HEREDOC.subn("", read_text(context / name))
-        text = re.sub(r"\\[ \t]*\n", " ", re.sub(r"(?m)^\s*#.*\n", "", text))
-        stages = _FROM.findall(text)
-        not_images = {"scratch", *(alias.lower() for _, alias in stages)}
-        bases = (image for image, _ in stages if image.lower() not in not_images and "$" not in image)
-        return cls(tuple(dict.fromkeys(bases)), bool(heredocs or _BUILDKIT_ONLY.search(text)))
+    def __init__(self, folder: Path, recipe: Recipe) -> None:
+        self.folder = folder.absolute()
+        self.recipe = recipe
+        self.dockerfile_path = Path(os.path.normpath(self.folder / recipe.dockerfile))
+        in_lower_case = self.dockerfile_path.with_name("dockerfile")
+        if self.dockerfile_path.name == "Dockerfile" and not self.dockerfile_path.exists() and in_lower_case.exists():
+            self.dockerfile_path = in_lower_case
+        self.dockerfile_content = self._read(self.dockerfile_path)
+        ignore_files = (Path(f"{self.dockerfile_path}.dockerignore"), self.folder / ".dockerignore")
+        self.ignore_content = next((self._read(path) for path in ignore_files if path.exists()), b"")
+
+    def dockerfile(self, architecture: str | None = None) -> "Dockerfile":
+        from harbor_env.sandboxes.dockerfile import Dockerfile
+
+        return Dockerfile(self.dockerfile_content, self.recipe, architecture or host_architecture())
+
+    def digest(self) -> str:
+        """Of all that decides the image, but for the images that it starts from."""
+        recipe = (self.recipe.dockerfile, self.recipe.arguments, self.recipe.target)
+        parts = (context_digest(self.folder), recipe, self.dockerfile_content, self.ignore_content)
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    @functools.cached_property
+    def included(self) -> list[PurePosixPath]:
+        """What the ignore file lets through, parents first."""
+        return list(dict.fromkeys(self._included()))
+
+    def _included(self) -> Iterator[PurePosixPath]:
+        from e2b_dockerfile_utils import PatternMatcher
+
+        try:
+            ignored = PatternMatcher(self.ignore_content.decode("utf-8-sig", "surrogateescape").split("\n"))
+        except ValueError as error:
+            raise SandboxBuildFailedError(f"The .dockerignore of {self.dockerfile_path} is wrong: {error}") from None
+        for path, _ in walk(self.folder):
+            if not ignored.matches(str(path)):
+                yield from reversed(path.parents[:-1])  # An exception brings back the folders above it.
+                yield path
+
+    def _read(self, path: Path) -> bytes:
+        # A Compose file may name a Dockerfile beside the context, and is checked for that when it is read.
+        require_inside(path, self.folder if path.is_relative_to(self.folder) else path.parent)
+        return read_bytes(path)
+
+
+def base_images(context: Path, recipe: Recipe) -> tuple[str, ...]:
+    """The images that the stages in use start from, copy from or mount, as the Dockerfile names them."""
+    return BuildContext(context, recipe).dockerfile().images
 
 
 def context_digest(context: Path) -> str:

@@ -31,7 +31,7 @@ def read_text(path: Path, inside: Path | None = None) -> str:
     """The file's text, with "\\n" line endings. An encoding that the file does not mark is never guessed."""
     if inside and path.is_symlink():
         require_inside(path, inside)
-    content = _read_bytes(path)
+    content = read_bytes(path)
     encoding = next((name for mark, name in _MARKED_ENCODINGS.items() if content.startswith(mark)), "utf-8-sig")
     try:
         text = content.decode(encoding)
@@ -47,7 +47,7 @@ def read_text(path: Path, inside: Path | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         # Without O_NONBLOCK, opening a named pipe would wait for ever.
         with open(path, "rb", buffering=0, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:

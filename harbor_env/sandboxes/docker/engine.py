@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import os
 import socket
 import ssl
 import subprocess
@@ -50,6 +51,7 @@ class Engine:
         except DockerException as error:
             raise SandboxError(f"Docker's settings cannot be used: {error}") from error
         self.host: str = settings.get("base_url", "unix:///var/run/docker.sock")
+        self.environment = dict(os.environ)  # in which Docker's own client finds this same engine
         self._tls = settings.get("tls")
         self._threads = ThreadPoolExecutor(_CALLS_AT_ONCE, "harbor-env-docker")
         self._client = self.connect(_FIRST_CONTACT_SEC)

@@ -11,6 +11,7 @@ import docker
 from harbor_env.sandboxes.docker.backend import KEPT, LABEL, LAYERS
 from harbor_env.sandboxes.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.docker.images import REPOSITORY
+from harbor_env.sandboxes.docker.loading import LOADED
 from harbor_env.sandboxes.docker.services import OWNER_LABEL
 from harbor_env.sandboxes.lifetime import is_claimed
 
@@ -32,7 +33,7 @@ async def clean_docker(*, images: bool) -> list[str]:
     removed += await _clean_compose(engine)
     for image in await engine.call("list images", lambda api: api.images()) if images else ():
         for tag in image["RepoTags"] or ():
-            if tag.partition(":")[0] in (REPOSITORY, LAYERS, KEPT):
+            if tag.partition(":")[0] in (REPOSITORY, LOADED, LAYERS, KEPT):
                 try:
                     await engine.find("remove an image", functools.partial(docker.APIClient.remove_image, image=tag))
                     removed.append(f"image {tag}")

@@ -1,9 +1,11 @@
 """The engine's long requests, builds and pulls: they stream a log, and must end when their rollout does."""
 
 import asyncio
+import base64
 import contextlib
+import itertools
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -30,7 +32,36 @@ async def follow(engine: Engine, start: Start) -> str | None:
         raise
 
 
+def _output(event: dict[str, Any]) -> str:
+    if event.get("id") != "moby.buildkit.trace":
+        return str(event.get("stream", ""))
+    # BuildKit reports in protobuf. Field 3 of a report is a piece of a step's log, and field 4 of that is its text.
+    pieces = _fields(base64.b64decode(event.get("aux") or ""), 3)
+    return b"".join(text for piece in pieces for text in _fields(piece, 4)).decode(errors="replace")
+
+
+def _fields(message: bytes, wanted: int) -> Iterator[bytes]:
+    rest = iter(message)
+
+    def number() -> int:
+        value = 0
+        for place, byte in enumerate(rest):
+            value |= (byte & 0x7F) << (7 * place)
+            if byte < 0x80:
+                break
+        return value
+
+    while key := number():
+        value = number()
+        if key & 7 == 2:  # The value is a length, and that many bytes follow.
+            content = bytes(itertools.islice(rest, value))
+            if key >> 3 == wanted:
+                yield content
+
+
 class _Request:
+    """One request on a connection of its own, which another thread may close."""
+
     def __init__(self, engine: Engine, start: Start) -> None:
         self._engine = engine
         self._start = start
@@ -43,7 +74,8 @@ class _Request:
             client.hooks["response"].append(self._note_response)
             try:
                 for event in self._start(client):
-                    log.append(event.get("stream", "")[-2000:])
+                    if output := _output(event):
+                        log.append(output[-2000:])
                     if "error" in event:
                         return f"{event['error']}\n{''.join(log)[-3000:]}".strip()
             except APIError as error:

@@ -19,8 +19,11 @@ Opener = Callable[[str], IO[bytes]]
 
 @dataclass(frozen=True)
 class ArchivedImage:
+    """One image of an archive, and where its parts are in it."""
+
     id: str
     config: dict[str, Any]
+    config_file: str
     names: list[str]
     layer_files: list[str]  # lowest first
     transport: str  # as skopeo and buildah name the format
@@ -76,7 +79,7 @@ def _oci_image(open_member: Opener, entry: dict[str, Any]) -> ArchivedImage:
 def _image(open_member: Opener, config_file: str, names: list[str], layers: list[str], transport: str) -> ArchivedImage:
     with open_member(config_file) as file:
         config = file.read(16 << 20)
-    return ArchivedImage(hashlib.sha256(config).hexdigest(), json.loads(config), names, layers, transport)
+    return ArchivedImage(hashlib.sha256(config).hexdigest(), json.loads(config), config_file, names, layers, transport)
 
 
 def _for_this_cpu(index: dict[str, Any]) -> list[dict[str, Any]]:

@@ -4,71 +4,89 @@ import asyncio
 import contextlib
 import os
 import re
+import shutil
 import subprocess
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError
+from harbor_env.errors import SandboxBuildFailedError, SandboxError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions, Image
+from harbor_env.sandboxes.build_context import BuildContext
+from harbor_env.sandboxes.lifetime import machine_wide_lock, uninterrupted
 from harbor_env.sandboxes.local import network
 from harbor_env.sandboxes.local.archives import read_images
 from harbor_env.sandboxes.local.privileges import Privileges
-from harbor_env.sandboxes.local.store import Store, full_name
+from harbor_env.sandboxes.local.store import Store
+
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.rewriting import Rewritten
 
 _THE_TASKS_FAULT = re.compile(
-    r"building at STEP.*(exit status|checking on sources|Unknown instruction)|pars(e|ing)|no FROM"
+    r"building at STEP.*(exit status|checking on sources|Unknown instruction|only supports|determine run user|UID/GID)"
+    r"|pars(e|ing)|no FROM|no contents in|invalid reference format|repository name must"
 )
 
 
-def tls_flags(reference: str, prefix: str = "") -> list[str]:
-    """Docker lets a registry on loopback do without TLS."""
-    on_loopback = re.match(r"(localhost|127\.\d+\.\d+\.\d+)[:/]", full_name(reference))
-    return [f"--{prefix}tls-verify=false"] if on_loopback else []
-
-
 class Buildah:
+    """buildah, with a storage of its own beside the unpacked layers."""
+
     def __init__(self, store: Store, privileges: Privileges, options: BackendOptions) -> None:
         self._store = store
         self._privileges = privileges
         self._options = options
 
-    async def build(self, context: Path, bases: Mapping[str, Image], workspace: Path) -> Path:
-        """Returns an archive of the image, in `workspace`."""
-        for name, image in bases.items():
-            await self._provide_base(name, image)
+    async def has(self, image: Image) -> bool:
+        return (await self._run("inspect", "--type=image", "--format={{.FromImageID}}", _tag(image)))[0] == 0
+
+    async def take(self, image: Image, archive: Path) -> None:
+        """Copy a base into buildah's own storage."""
+        images = await asyncio.to_thread(read_images, archive)
+        # An archive that was downloaded again holds one image, whose id may have changed since.
+        index = [each.id for each in images].index(image.id) if len(images) > 1 else 0
+        source = f"{images[index].transport}:{archive}" + (f":@{index}" if len(images) > 1 else "")
+        await self._require("tag", await self._require("pull", "-q", source), _tag(image))
+
+    async def build(self, context: BuildContext, rewritten: "Rewritten", bases: Iterable[Image], folder: Path) -> Path:
+        """`folder` is a workspace. Returns an archive of the image, in it."""
+        for base in bases:
+            if base.volumes:
+                await self._remove_volumes(base)
+        files = await uninterrupted(asyncio.to_thread(_lay_out, context, rewritten, folder))
         flags = ["--format=docker", "--layers", "--force-rm", "--runtime=runc", "--isolation=oci", "--network=host"]
         flags += [f"--add-host={host}:{address}" for host, address in self._options.extra_hosts.items()]
-        flags += ["--http-proxy=false", f"--iidfile={workspace}/id", f"--file={context}/Dockerfile"]
+        flags += ["--http-proxy=false", f"--iidfile={folder}/id", f"--file={folder}/Dockerfile"]
+        flags.append(f"--ignorefile={folder}/ignore-nothing")
+        if rewritten.extra_files.is_used:
+            flags.append(f"--build-context={rewritten.extra_files.image_name}={folder}/extra")
+        if self._options.rebuild or self._options.force_build:
+            flags.append("--no-cache")
         if self._options.network != "host":
             flags.append(f"--dns={network.NAME_SERVER}")
         async with self._build_network() as entering:
-            status, output = await self._run("build", *flags, context, entering=entering)
+            status, output = await self._run("build", *flags, files, entering=entering)
         if status:
             is_the_tasks = _THE_TASKS_FAULT.search(output) and "no space left on device" not in output.lower()
             kind = SandboxBuildFailedError if is_the_tasks else SandboxError
-            raise kind(f"{context / 'Dockerfile'} did not build: {output}")
-        status, output = await self._run(
-            "push", "-q", (workspace / "id").read_text(), f"docker-archive:{workspace}/image"
-        )
-        if status:
-            raise SandboxError(f"buildah could not write the image out: {output}")
-        return workspace / "image"
+            raise kind("\n".join([f"{context.dockerfile_path} did not build: {output}", *rewritten.warnings]))
+        await self._require("push", "-q", (folder / "id").read_text(), f"docker-archive:{folder}/image")
+        return folder / "image"
 
-    async def _provide_base(self, name: str, image: Image) -> None:
-        if (await self._run("tag", image.id, full_name(name)))[0] == 0:
-            return
-        if (archive := self._store.archive(image.id)).exists():
-            images = await asyncio.to_thread(read_images, archive)
-            index = [each.id for each in images].index(image.id)
-            source = f"{images[index].transport}:{archive}" + (f":@{index}" if len(images) > 1 else "")
-            status, output = await self._run("pull", "-q", source)
-            if not status:
-                status, output = await self._run("tag", output.split()[-1], full_name(name))
-        else:
-            status, output = await self._run("pull", "-q", *tls_flags(name), f"docker://{full_name(name)}")
+    async def _remove_volumes(self, base: Image) -> None:
+        """buildah would throw away what a step writes there. The rewritten Dockerfile declares them at its end."""
+        async with machine_wide_lock(f"buildah {base_name(base)}"):
+            if (await self._run("inspect", "--type=image", base_name(base)))[0]:
+                container = await self._require("from", "-q", "--pull-never", "--format=docker", _tag(base))
+                await self._require("config", "--volume=-", container)
+                await self._require("commit", "-q", "--rm", "--format=docker", container, base_name(base))
+
+    async def _require(self, *arguments: str | Path) -> str:
+        """Returns the last line of the output."""
+        status, output = await self._run(*arguments)
         if status:
-            raise ImagePullError(f"buildah could not get the base image {name}: {output}")
+            raise SandboxError(f"`buildah {arguments[0]}` failed: {output}")
+        return output.rpartition("\n")[2]
 
     @contextlib.asynccontextmanager
     async def _build_network(self) -> AsyncIterator[list[str]]:
@@ -87,7 +105,7 @@ class Buildah:
 
     async def _run(self, *arguments: str | Path, entering: list[str] | None = None) -> tuple[int, str]:
         buildah = programs.require("buildah", "With no Docker engine, building a Dockerfile")
-        storage = self._store.folder / "buildah"
+        storage = self._store.unpacked / "buildah"
         flags = [
             f"--root={storage}",
             f"--runroot={storage}/run",
@@ -106,3 +124,30 @@ class Buildah:
         if self._privileges.rootless:  # What buildah tells itself once it is in its user namespace.
             env |= {"_CONTAINERS_USERNS_CONFIGURED": "done", "_CONTAINERS_ROOTLESS_UID": str(os.geteuid())}
         return env
+
+
+def base_name(image: Image) -> str:
+    """What a rewritten Dockerfile is to call a base. Named by its id, it cannot change under another build."""
+    return f"{_tag(image)}-no-volumes" if image.volumes else _tag(image)
+
+
+def _tag(image: Image) -> str:
+    return f"localhost/harbor-env-base:{image.id}"
+
+
+def _lay_out(context: BuildContext, rewritten: "Rewritten", workspace: Path) -> Path:
+    """Returns the folder to build. buildah reads ignore files in its own way, so it is given what is left."""
+    (workspace / "Dockerfile").write_bytes(rewritten.content)
+    (workspace / "ignore-nothing").write_text("# nothing\n")
+    rewritten.extra_files.write(workspace / "extra")
+    if not context.ignore_content:
+        return context.folder.resolve()
+    (folder := workspace / "context").mkdir()
+    for path in context.included:
+        if (context.folder / path).is_dir() and not (context.folder / path).is_symlink():
+            (folder / path).mkdir()
+        else:
+            shutil.copyfile(context.folder / path, folder / path, follow_symlinks=False)
+    for path in reversed(context.included):  # Last, since a folder may be read-only.
+        shutil.copystat(context.folder / path, folder / path, follow_symlinks=False)
+    return folder

@@ -3,17 +3,24 @@
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.lifetime import cache_dir, is_claimed
 from harbor_env.sandboxes.local.container import scratch_dir
+from harbor_env.sandboxes.local.layer_folder import IN_SCRATCH, folder_in_scratch
 from harbor_env.sandboxes.local.privileges import get_privileges
 
 
 async def clean_local(*, images: bool) -> list[str]:
     as_root = get_privileges().as_root
-    abandoned = [folder for folder in scratch_dir().iterdir() if folder.name != "root" and not is_claimed(folder)]
-    abandoned += [folder for folder in cache_dir().glob("images*/partial/*") if not is_claimed(folder)]
+    stores = [*cache_dir().glob("images*"), *folder_in_scratch().glob("images*")]
+    sandboxes = [
+        each for each in scratch_dir().iterdir() if each.name != "root" and not each.name.startswith(IN_SCRATCH)
+    ]
+    workspaces = [folder for store in stores for folder in store.glob("partial/*")]
+    abandoned = [folder for folder in sandboxes + workspaces if not is_claimed(folder)]
     for folder in abandoned:
         for container in folder.glob("state/*"):
             await programs.run([*as_root, "runc", "--root", folder / "state", "delete", "--force", container.name])
-    doomed = abandoned + (list(cache_dir().glob("images*")) if images else [])
+    doomed = abandoned + (
+        [*cache_dir().glob("images*"), *scratch_dir().glob(folder_in_scratch().name)] if images else []
+    )
     for folder in doomed:
         await programs.run([*as_root, "rm", "-rf", folder])
     return [str(folder) for folder in doomed if not folder.exists()]

@@ -16,51 +16,67 @@ from typing import Any
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import Image, host_architecture
+from harbor_env.sandboxes.image_names import full_name as full_name
 from harbor_env.sandboxes.lifetime import cache_dir, claim, machine_wide_lock, uninterrupted
 from harbor_env.sandboxes.local.archives import ArchivedImage, open_archive, read_images, uncompressed
+from harbor_env.sandboxes.local.layer_folder import place_for_layers
 from harbor_env.sandboxes.local.privileges import Privileges
 
 
 class Store:
+    """Names, configurations and loaded archives in `folder`, and all that is unpacked in `unpacked`."""
+
     def __init__(self, privileges: Privileges) -> None:
         self._privileges = privileges
         # Files unpacked with one mapping of users are wrong under another.
         self.folder = cache_dir() / ("images" if privileges.all_users else "images-root-only")
         self.folder.mkdir(0o700, parents=True, exist_ok=True)  # It holds set-uid programs.
-        for part in ("layers", "images", "names", "archives", "partial"):
+        for part in ("images", "names", "archives", "partial"):
             (self.folder / part).mkdir(exist_ok=True)
+        self.unpacked = place_for_layers(self.folder)
+        for part in ("layers", "partial"):
+            (self.unpacked / part).mkdir(exist_ok=True)
 
     def find(self, name: str, origin: str = "") -> Image | None:
         try:
-            record = json.loads(self._name_file(name, origin).read_text())
-            return self.image(record["id"], name)
+            id = json.loads(_name_file(self.folder, name, origin).read_text())["id"]
+            return self.image(id, name) if all(layer.exists() for layer in self.layers(id)) else None
         except FileNotFoundError:
             return None
 
+    async def restore(self, name: str) -> Image | None:
+        """Like `find`, but a loaded image whose layers were wiped is unpacked again."""
+        if not self.find(name) and (archive := find_loaded(name)):
+            await self.import_archive(archive)
+        return self.find(name)
+
     def image(self, id: str, name: str) -> Image:
-        config = self._config(id)
+        config = self.config(id)
         return Image.from_config(id, name, config["architecture"], config.get("config") or {})
+
+    def config(self, id: str) -> dict[str, Any]:
+        return dict(json.loads((self.folder / "images" / id).read_text()))
 
     def layers(self, id: str) -> list[Path]:
         """Topmost first. overlayfs refuses a layer twice, and the lower copy is hidden anyway."""
-        ids = [digest.removeprefix("sha256:") for digest in reversed(self._config(id)["rootfs"]["diff_ids"])]
+        ids = [digest.removeprefix("sha256:") for digest in reversed(self.config(id)["rootfs"]["diff_ids"])]
         return [self.layer(each) for each in dict.fromkeys(ids)]
 
     def layer(self, id: str) -> Path:
-        return self.folder / "layers" / id
+        return self.unpacked / "layers" / id
 
     def archive(self, id: str) -> Path:
         return self.folder / "archives" / id
 
     def set_name(self, name: str, id: str, origin: str = "") -> None:
-        self._write(self._name_file(name, origin), {"name": name, "id": id})
+        self._write(_name_file(self.folder, name, origin), {"name": name, "id": id})
 
     def add_image(self, id: str, config: dict[str, Any]) -> None:
         self._write(self.folder / "images" / id, config)
 
     def add_on_top(self, base_id: str, layer_id: str) -> None:
         """The new image has the id of its top layer."""
-        config = self._config(base_id)
+        config = self.config(base_id)
         config["rootfs"]["diff_ids"].append(f"sha256:{layer_id}")
         self.add_image(layer_id, config)
 
@@ -78,7 +94,7 @@ class Store:
 
     async def keep(self, name: str, changes: Mapping[str, Path]) -> str:
         """Copy a sandbox's changed files, given by mount point, and return the folder."""
-        (target := self.folder / "kept" / name).mkdir(parents=True)
+        (target := self.unpacked / "kept" / name).mkdir(parents=True)
         for point, folder in changes.items():
             await self._as_root("cp", "-aT", folder, target / point)
         return str(target)
@@ -95,8 +111,9 @@ class Store:
                 await self._as_root("mv", "-T", folder / "layer", self.layer(id))
 
     @contextlib.asynccontextmanager
-    async def workspace(self) -> AsyncIterator[Path]:
-        folder = Path(tempfile.mkdtemp(dir=self.folder / "partial"))
+    async def workspace(self, *, in_cache: bool = False) -> AsyncIterator[Path]:
+        """A folder from which a layer can be moved into place; or an archive, if it is `in_cache`."""
+        folder = Path(tempfile.mkdtemp(dir=(self.folder if in_cache else self.unpacked) / "partial"))
         claimed = claim(folder)
         try:
             yield folder
@@ -131,25 +148,21 @@ class Store:
         if digest.hexdigest() != id:
             raise SandboxError(f"Layer {id[:12]} does not match its digest. The archive is damaged.")
 
-    def _config(self, id: str) -> dict[str, Any]:
-        return dict(json.loads((self.folder / "images" / id).read_text()))
-
-    def _name_file(self, name: str, origin: str) -> Path:
-        return self.folder / "names" / hashlib.sha256(f"{origin} {full_name(name)}".encode()).hexdigest()
-
     def _write(self, path: Path, content: dict[str, Any]) -> None:
         partial = self.folder / "partial" / uuid.uuid4().hex
         partial.write_text(json.dumps(content))
         partial.replace(path)
 
 
-def full_name(reference: str) -> str:
-    """With the registry and the tag that Docker would assume."""
-    registry, slash, rest = reference.partition("/")
-    if not (slash and ("." in registry or ":" in registry or registry == "localhost")):
-        registry, rest = "docker.io", reference
-    if registry == "docker.io" and "/" not in rest:
-        rest = f"library/{rest}"
-    if "@" in rest:  # The digest decides, and skopeo refuses a tag beside it.
-        return f"{registry}/{rest.partition('@')[0].partition(':')[0]}@{rest.partition('@')[2]}"
-    return f"{registry}/{rest}" + ("" if ":" in rest else ":latest")
+def find_loaded(name: str) -> Path | None:
+    """The archive that `harbor-env load` kept for this name. The file is named by the image's id."""
+    for folder in sorted(cache_dir().glob("images*")):
+        with contextlib.suppress(FileNotFoundError):
+            archive = folder / "archives" / str(json.loads(_name_file(folder, name, "").read_text())["id"])
+            if archive.exists():
+                return archive
+    return None
+
+
+def _name_file(folder: Path, name: str, origin: str) -> Path:
+    return folder / "names" / hashlib.sha256(f"{origin} {full_name(name)}".encode()).hexdigest()
