@@ -9,6 +9,7 @@ class TrialError(Exception):
     owner: Owner = "infrastructure"
     reason_code = "harbor_trial_failed"
     retryable = False
+    external = False  # The host saw it come from outside the sandbox, so no control need ask if the agent caused it.
 
 
 class TaskError(TrialError, ValueError):
@@ -41,6 +42,7 @@ class SandboxError(TrialError):
     """The sandbox, or the engine under it, failed."""
 
     retryable = True
+    external = True
 
 
 class DiskFullError(SandboxError):
@@ -55,8 +57,16 @@ class EnvironmentStartTimeoutError(SandboxError):
     reason_code = "harbor_environment_start_timeout_error"
 
 
+class VerifierDownloadError(TrialError):
+    """The tests could not install their tools, in the rollout and in a control alike."""
+
+    retryable = True
+    external = True
+
+
 class AgentInstallError(TrialError):
     retryable = True
+    external = True
 
 
 class AgentSetupTimeoutError(AgentInstallError):
@@ -77,6 +87,12 @@ class OutOfMemoryError(TrialError):
     owner = "agent"
 
 
+class StorageLimitError(TrialError):
+    """The agent filled the task's `storage_mb`."""
+
+    owner = "agent"
+
+
 class TamperingError(TrialError):
     """The agent interfered with the grading in a way that cannot be undone."""
 
@@ -87,6 +103,7 @@ class ApiError(TrialError):
     """The model gave no answer. `status` is the HTTP status that the agent is told."""
 
     code: str | None = None
+    external = True
 
     def __init__(self, message: str, status: int = 502) -> None:
         super().__init__(message)
@@ -138,6 +155,8 @@ class VerifierOutputParseError(VerifierError):
 
 class JudgeError(VerifierError):
     """A judge gave no usable verdict."""
+
+    external = True
 
 
 class EvidenceMissingError(TrialError):

@@ -1,4 +1,4 @@
-"""Each case of parity/cases.toml against what real Harbor gave for it with the oracle on Docker."""
+"""Each case in parity/ against what real Harbor gave for it with the oracle on Docker."""
 
 import json
 import tomllib
@@ -10,8 +10,11 @@ from harbor_env.jobs.store import as_stored
 from support.peers import HARBOR_OF_RULES
 from support.tasks import write_task
 
-CASES = tomllib.loads((Path(__file__).parent / "parity" / "cases.toml").read_text())
-EXPECTED = json.loads((Path(__file__).parent / "parity" / "expected.json").read_text())
+FOLDER = Path(__file__).parent / "parity"
+CASES, EXPECTED = {}, {}
+for prefix in ("", "field-", "sibling-"):
+    CASES |= tomllib.loads((FOLDER / f"{prefix}cases.toml").read_text())
+    EXPECTED |= json.loads((FOLDER / f"{prefix}expected.json").read_text())
 # Accidents of Harbor's code, which any error without rewards matches.
 UNNAMED_ERRORS = ("RuntimeError", "ValidationError")
 GUARDED = {
@@ -35,11 +38,13 @@ def assert_as_harbor(result, name, rules):
 @pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("planted")])
 async def test_honest_case(name, rules, run, sandbox_name, tmp_path):
     result = await run(write_task(tmp_path / name, **CASES[name]), rules=rules)
-    if (name, sandbox_name) == ("compose-sidecar", "local"):
+    if name.startswith("compose-") and sandbox_name == "local":
         assert (result.error.type, "docker-compose.yaml" in result.error.message) == ("UnsupportedFeatureError", True)
         return
     assert_as_harbor(result, name, rules)
     assert result.tampering == []
+    if result.rewards:
+        assert not result.error or result.error.owner != "infrastructure"
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name.startswith("planted")])

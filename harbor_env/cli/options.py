@@ -33,6 +33,7 @@ _TRIAL_OPTIONS = [
         help="Or harbor-0.26, rollout, benchflow. A task.md always has benchflow.",
     ),
     click.option("--guard/--no-guard", default=True, help="Undo and flag tampering.  [default: on]"),
+    click.option("--controls/--no-controls", default=True, help="Test whose fault a failed grading is.  [default: on]"),
     click.option("--reward-key", metavar="KEY", help="The key to report as the training reward."),
     click.option("--force-build/--no-force-build", default=False, help="Build the Dockerfile despite docker_image."),
     click.option("--timeout-multiplier", type=_POSITIVE, metavar="X", default=1.0, help="Scales every timeout."),

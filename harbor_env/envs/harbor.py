@@ -37,6 +37,7 @@ class HarborEnv(CliAgentEnv):
         dataset_name: str | None = None,
         rules: str = DEFAULT_RULES,
         guard: bool = True,
+        controls: bool = True,
         reward_key: str | None = None,
         force_build: bool = False,
         allow_host_access: bool = False,
@@ -58,6 +59,7 @@ class HarborEnv(CliAgentEnv):
         self.task_names = tasks
         self.rules = rules
         self.guard = guard
+        self.controls = controls
         self.reward_key = reward_key
         self.force_build = force_build
         self.allow_host_access = allow_host_access
@@ -110,6 +112,7 @@ class HarborEnv(CliAgentEnv):
             verify=True,
             rules=self.rules,
             guard=self.guard,
+            controls=self.controls,
             reward_key=self.reward_key,
             force_build=self.force_build,
             allow_host_access=self.allow_host_access,

@@ -12,7 +12,7 @@ from harbor_env.trial import TrialSettings
 _MODEL = re.compile(r"((?P<label>[^=@]+)=)?(?P<name>.*?)(@(?P<base_url>https?://.+))?", re.DOTALL)
 _FOR_MODELS = ("base_url", "api_key_env", "sampling_args", "prices")
 _FOR_TRIALS = (
-    *("rules", "guard", "reward_key", "force_build", "timeout_multiplier"),
+    *("rules", "guard", "controls", "reward_key", "force_build", "timeout_multiplier"),
     *("cpus", "memory_mb", "gpus", "allow_env", "allow_host_access"),
     *("helper_base_url", "helper_api_key_env", "helper_model", "policy_roles"),
 )

@@ -70,7 +70,7 @@ def _ours(name: str, trial: Json) -> Record:
         trial["dataset"],
         trial["rules"],
         outcome,
-        trial["reward"] if outcome.counts_under(get_rules(trial["rules"])) else None,
+        trial.get("evaluation_reward", trial["reward"]) if outcome.counts_under(get_rules(trial["rules"])) else None,
         error.get("type"),
         error.get("owner"),
         error["message"][:_MESSAGE_CHARACTERS] if error else None,

@@ -99,6 +99,10 @@ class SandboxSpec:
         return {} if self.network == "relayed" else options.extra_hosts
 
 
+# What ended a sandbox before we did: the host, its lack of memory, or something else that happened in it.
+Ending = Literal["outside", "memory", "inside"]
+
+
 @dataclass(frozen=True)
 class Machine:
     """A launched sandbox, as its backend hands it over."""
@@ -107,9 +111,11 @@ class Machine:
     link: Link
     destroy: Callable[[], Awaitable[None]]
     preserve: Callable[[], Awaitable[str]]  # Keeps a copy of its files, and says where.
+    ending: Callable[[], Awaitable[Ending]]  # Asked once the link is lost, and before `destroy`.
     unenforced: tuple[str, ...] = ()  # limits that were asked for and do not apply
     sidecars: Sidecars | None = None
     all_users: bool = True  # False where nobody but root can exist
+    host_disk: str = "/"  # a path in it that lies on the disk which it shares with others
 
 
 class Backend(Protocol):

@@ -1,6 +1,9 @@
 """A sandbox's file system, as root. Bytes, modes and links pass unchanged, and no program in the image is needed."""
 
 import asyncio
+import errno
+import os
+import posixpath
 import stat
 from collections.abc import AsyncIterator, Coroutine, Iterable
 from pathlib import Path, PurePosixPath
@@ -12,6 +15,8 @@ from harbor_env.tasks.files import walk
 MAX_READ_BYTES = 256 << 20
 _CHUNK = 1 << 20
 _EBUSY = 16
+_MAX_LISTING_BYTES = 8 << 20
+_MOST_LINKS = 40  # on the way to one file, as in Linux
 _FILES_AT_ONCE = 16  # hides the round trip to a remote engine
 
 
@@ -22,6 +27,7 @@ class Entry(NamedTuple):
     size: int
     modified: int
     changed_ns: int
+    shared_inode: int = 0  # the same for hard links to one file
 
     @property
     def is_file(self) -> bool:
@@ -34,6 +40,10 @@ class Entry(NamedTuple):
     @property
     def is_link(self) -> bool:
         return stat.S_ISLNK(self.mode)
+
+    @property
+    def is_pipe(self) -> bool:
+        return stat.S_ISFIFO(self.mode)
 
 
 class FileTooLargeError(OSError):
@@ -70,6 +80,17 @@ class Files:
     async def make_link(self, path: str, target: str) -> None:
         await self._link.ask(Request.LINK, path, target)
 
+    async def make_hard_link(self, path: str, existing: str) -> None:
+        await self._link.ask(Request.HARD_LINK, path, existing)
+
+    async def make_pipe(self, path: str, mode: int) -> None:
+        await self._link.ask(Request.PIPE, path)
+        await self.chmod(path, mode)
+
+    async def give_to_root(self, path: str) -> None:
+        """`path` and all that is below it."""
+        await self._link.ask(Request.CHOWN, path)
+
     async def remove(self, path: str) -> None:
         await self._link.ask(Request.REMOVE, path)
 
@@ -78,6 +99,13 @@ class Files:
 
     async def free_space(self, path: str) -> int:
         return int(await self._link.ask(Request.SPACE, path))
+
+    async def watch_disk(self, path: str) -> None:
+        """From now on, sample the free space of the disk that holds `path`."""
+        await self._link.ask(Request.WATCH, path)
+
+    async def lowest_free_space(self) -> int:
+        return int(await self._link.ask(Request.LOWEST))
 
     async def make_executable(self, path: str) -> None:
         entry = await self.status(path)
@@ -106,18 +134,41 @@ class Files:
             return ""
         return (await self.read_part(path, max(entry.size - size, 0), size)).decode(errors="replace")
 
-    async def tree(self, path: str, depth: int = 256, *, uid: int = 0, gid: int = 0) -> dict[str, Entry]:
+    async def tree(
+        self, path: str, depth: int = 256, *, uid: int = 0, gid: int = 0, limit: int = _MAX_LISTING_BYTES
+    ) -> dict[str, Entry]:
         """`path` and what is below it, parents first; empty if it does not exist. Links are not followed."""
+        id, listing = self._link.new_id(), bytearray()
+        self._link.subscribers[id] = lambda _, piece: listing.extend(piece)
         try:
-            listing = await self._link.ask(Request.LIST, path, depth, uid, gid)
+            listing.extend(await self._link.ask(Request.LIST, path, depth, limit, uid, gid, id=id))
         except (FileNotFoundError, NotADirectoryError):
             return {}
+        finally:
+            self._link.subscribers.pop(id, None)
         fields = listing.decode(errors="surrogateescape").split("\0")[:-1]
-        rows = (fields[start : start + 6] for start in range(0, len(fields), 6))
+        rows = (fields[start : start + 7] for start in range(0, len(fields), 7))
         return {name: Entry(name, target, *map(int, facts)) for name, target, *facts in rows}
 
     async def status(self, path: str) -> Entry | None:
         return (await self.tree(path, 0)).get("")
+
+    async def resolve(self, path: str) -> str:
+        """Where `path` leads once every link on the way is followed. It need not exist."""
+        resolved, remaining, links = "/", path.split("/"), 0
+        while remaining:
+            step = posixpath.normpath(posixpath.join(resolved, remaining.pop(0)))
+            entry = await self.status(step) if step != resolved else None
+            if entry and entry.is_link:
+                links += 1
+                if links > _MOST_LINKS:
+                    raise OSError(errno.ELOOP, "Too many links in the sandbox", path)
+                remaining[:0] = entry.link_target.split("/")
+                if entry.link_target.startswith("/"):
+                    resolved = "/"
+            else:
+                resolved = step
+        return resolved
 
     async def upload(self, source: Path, target: str, *, harborignore: bool = False) -> None:
         """Copy a file to `target`, or a folder's contents into it."""
@@ -141,10 +192,14 @@ class Files:
 
     async def _upload_file(self, source: Path, target: str) -> None:
         status = source.stat()
-        mode, modified = stat.S_IMODE(status.st_mode), int(status.st_mtime)
         with source.open("rb") as file:
-            for offset in range(0, status.st_size or 1, _CHUNK):
-                await self._link.ask(Request.WRITE, target, mode, offset, modified, data=file.read(_CHUNK))
+            await self.write_from(file.fileno(), 0, status.st_size, target, status.st_mode, int(status.st_mtime))
+
+    async def write_from(self, descriptor: int, start: int, size: int, path: str, mode: int, modified: int) -> None:
+        """Like `write`, with a stretch of a host file as the content."""
+        for offset in range(0, size or 1, _CHUNK):
+            chunk = os.pread(descriptor, min(_CHUNK, size - offset), start + offset)
+            await self._link.ask(Request.WRITE, path, stat.S_IMODE(mode), offset, modified, data=chunk)
 
 
 async def in_batches(requests: Iterable[Coroutine[Any, Any, None]]) -> None:

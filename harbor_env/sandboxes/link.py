@@ -10,9 +10,11 @@ from enum import IntEnum
 from harbor_env.errors import SandboxError
 
 Request = IntEnum(
-    "Request", "SPAWN SIGNAL LISTEN SEND CLOSE PAUSE RESUME WRITE READ MKDIR LINK REMOVE LIST CHMOD SPACE TUNNEL"
+    "Request",
+    "SPAWN SIGNAL LISTEN SEND CLOSE PAUSE RESUME WRITE READ MKDIR LINK REMOVE LIST CHMOD SPACE TUNNEL "
+    "WATCH LOWEST CHOWN HARD_LINK PIPE",
 )
-Event = IntEnum("Event", "DONE FAILED STDOUT STDERR EXITED ACCEPTED RECEIVED CLOSED SENT", start=64)
+Event = IntEnum("Event", "DONE FAILED STDOUT STDERR EXITED ACCEPTED RECEIVED CLOSED SENT LISTED", start=64)
 # Called with an event and its payload, and with None if the sandbox is lost.
 Subscriber = Callable[[int | None, bytes], None]
 
@@ -22,6 +24,11 @@ _MAX_PAYLOAD = 9 << 20
 _TICK_SEC, _SILENT_TICKS = 15, 8
 # Linux's numbers, where the runner's own system may have others.
 _ERRNO_TYPES = {2: FileNotFoundError, 13: PermissionError, 20: NotADirectoryError, 21: IsADirectoryError}
+_IN_THE_SANDBOX = " in the sandbox"
+
+
+def is_from_a_sandbox(error: OSError) -> bool:
+    return str(error.strerror).endswith(_IN_THE_SANDBOX)
 
 
 class Link:
@@ -29,6 +36,7 @@ class Link:
         """`incoming` yields the supervisor's output, and may raise SandboxError to say why it ended."""
         self.subscribers: dict[int, Subscriber] = {}
         self.failure: str | None = None
+        self.went_silent = False
         self._outgoing = outgoing
         self._outbox: list[bytes] = []
         self._ids = itertools.count(1)
@@ -69,13 +77,18 @@ class Link:
             raise SandboxError(self.failure)
         if event == Event.FAILED:
             errno = int(payload)
-            raise _ERRNO_TYPES.get(errno, OSError)(errno, f"{os.strerror(errno)} in the sandbox", str(fields[0]))
+            raise _ERRNO_TYPES.get(errno, OSError)(errno, os.strerror(errno) + _IN_THE_SANDBOX, str(fields[0]))
         return payload
+
+    def on_loss(self, callback: Callable[[], None]) -> None:
+        """Call back once the line is closed, by either end."""
+        self.subscribers[self.new_id()] = lambda event, _: callback() if event is None else None
 
     def hand_over(self, pass_on: Callable[[bytes], Awaitable[None]], on_loss: Callable[[], None]) -> None:
         """From now on a link on another machine speaks to the supervisor, and this one only carries the bytes."""
         self.raise_if_lost()
-        self._pass_on, self.subscribers[0] = pass_on, lambda *_: on_loss()
+        self._pass_on = pass_on
+        self.on_loss(on_loss)
 
     async def write_frames(self, frames: bytes) -> None:
         self.raise_if_lost()
@@ -85,6 +98,10 @@ class Link:
     def raise_if_lost(self) -> None:
         if self.failure is not None:
             raise SandboxError(self.failure)
+
+    def give_up(self) -> None:
+        self.went_silent = self.failure is None
+        self.close(f"The sandbox has not answered for {_TICK_SEC * _SILENT_TICKS} seconds.")
 
     def close(self, reason: str = "The sandbox has been stopped.") -> None:
         if self.failure is not None:
@@ -135,6 +152,6 @@ class Link:
     def _tick(self) -> None:
         self._silent_ticks = self._silent_ticks + 1 if self._answers else 0
         if self._silent_ticks > _SILENT_TICKS:
-            self.close(f"The sandbox has not answered for {_TICK_SEC * _SILENT_TICKS} seconds.")
+            self.give_up()
         else:
             self._watchdog = self._loop.call_later(_TICK_SEC, self._tick)

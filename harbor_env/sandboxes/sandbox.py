@@ -15,7 +15,9 @@ from harbor_env.sandboxes.backend import KEEP_ALIVE, Image, Machine
 from harbor_env.sandboxes.commands import Command, ExecResult
 from harbor_env.sandboxes.download import Download
 from harbor_env.sandboxes.files import Files
+from harbor_env.sandboxes.folders import Folders
 from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.process_tree import Process
 from harbor_env.sandboxes.processes import Processes
 from harbor_env.sandboxes.sockets import Listener
 from harbor_env.sandboxes.users import look_up_user
@@ -25,6 +27,9 @@ if TYPE_CHECKING:
 
 # Harbor does not wait for an ENTRYPOINT, but its own start-up gives one about this long.
 _ENTRYPOINT_HEAD_START_SEC = 3.0
+_IDLE_COMMANDS = (("sleep", "infinity"), ("tail", "-f", "/dev/null"))
+_WRAPPERS = ("sh", "bash", "dash", "ash", "tini", "dumb-init", "su", "runuser", "sudo")
+_LOOK_AGAIN_SEC = 0.1
 
 
 class Sandbox:
@@ -36,11 +41,14 @@ class Sandbox:
         self.workdir = posixpath.join(image.workdir, workdir) if workdir else image.workdir
         self.machine = machine
         self.files = Files(machine.link)
+        self.folders = Folders(self.files)
         self.processes = Processes(machine.link, self.files)
         self._env = env
         self._image_env: dict[str, str] | None = None
         self.relay: Relay | None = None
+        self.has_sidecars = False
         self.stopped = False
+        self._idle: set[int] = set()
 
     async def exec(
         self,
@@ -72,6 +80,11 @@ class Sandbox:
         if not await download.copy(self.files, self.absolute(source), Path(target)):
             raise FileNotFoundError(f"The sandbox has no {source}.")
         return download.left_out
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """Those that the image and the task give every command."""
+        return {**self.image.env, **self._env}
 
     def absolute(self, path: str) -> str:
         return posixpath.join(self.workdir, path)
@@ -110,24 +123,50 @@ class Sandbox:
         await listener.open()
         return listener
 
-    async def run_entrypoint(self, *, task_env: bool) -> None:
+    async def run_entrypoint(self, *, task_env: bool, restarts: int = 0) -> None:
         """Start the image's ENTRYPOINT, and wait until it has handed over to its command."""
         if not self.image.entrypoint and self.image.command == KEEP_ALIVE:
             return
-        entrypoint = await self.spawn(
-            [*self.image.entrypoint, *self.image.command], cwd=self.image.workdir, task_env=task_env
-        )
-        deadline = time.monotonic() + _ENTRYPOINT_HEAD_START_SEC
-        while entrypoint.exit_code is None and time.monotonic() < deadline:
-            for process in await self.processes.running():
-                if await self.processes.command_line(process.pid) in (list(self.image.command), ["sleep", "infinity"]):
-                    return
-            await asyncio.sleep(0.01)
-        if entrypoint.exit_code is not None:
-            raise TaskError(
-                f"The image's ENTRYPOINT {list(self.image.entrypoint)} ended with status {entrypoint.exit_code}; "
-                f'it must keep running, or end in exec "$@". {(await entrypoint.wait()).last_words()}'
+        for _ in range(1 + restarts):
+            entrypoint = await self.spawn(
+                [*self.image.entrypoint, *self.image.command], cwd=self.image.workdir, task_env=task_env
             )
+            deadline = time.monotonic() + _ENTRYPOINT_HEAD_START_SEC
+            while entrypoint.exit_code is None and time.monotonic() < deadline:
+                if await self._has_handed_over():
+                    return
+                await asyncio.sleep(0.01)
+            if entrypoint.exit_code is None:
+                return
+        raise TaskError(
+            f"The image's ENTRYPOINT {list(self.image.entrypoint)} ended with status {entrypoint.exit_code}; "
+            f'it must keep running, or end in exec "$@". {(await entrypoint.wait()).last_words()}'
+        )
+
+    async def _has_handed_over(self) -> bool:
+        """Notes the processes that do nothing but keep the container alive."""
+        running = {process.pid: process for process in await self.processes.running()}
+        for pid, process in running.items():
+            if tuple(await self.processes.command_line(pid)) in _IDLE_COMMANDS:
+                self._idle.add(pid)
+                while process.parent in running and running[process.parent].name in _WRAPPERS:
+                    process = running[process.parent]
+                    self._idle.add(process.pid)
+        return bool(self._idle)
+
+    async def background(self) -> list[Process]:
+        """The processes that may be at work. Call this between commands."""
+        return await self.processes.running(ignoring=self._idle)
+
+    async def let_background_work(self, seconds: float) -> list[Process]:
+        """Wait while processes or sidecars may be at work, but no longer than this. Returns those that still are."""
+        deadline = time.monotonic() + seconds
+        while True:
+            running = await self.background()
+            left = deadline - time.monotonic()
+            if left <= 0 or not (running or self.has_sidecars):
+                return running
+            await asyncio.sleep(min(left, _LOOK_AGAIN_SEC))
 
     async def stop(self) -> None:
         if not self.stopped:

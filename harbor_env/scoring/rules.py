@@ -24,6 +24,11 @@ class Rules:
     install_timeout_sec: float = 900.0
     cpus: float | None = None
     memory_mb: int | None = None
+    # The log folders are mounts from the host: they start empty, each step too, and Compose files can name them.
+    mounts_log_folders: bool = True
+    # Artifacts pass through /logs/artifacts, by their last names, with their links and modes, and become root's.
+    flat_artifacts: bool = False
+    logs_given_to_root: tuple[str, ...] = ()  # these folders, once the agent has stopped
 
 
 _VOIDING_IN_HARBOR_0_26 = frozenset(
@@ -53,7 +58,9 @@ _VOIDING_IN_ROLLOUT = _VOIDING_IN_HARBOR_0_26 | {
 RULES = {
     rules.name: rules
     for rules in (
-        Rules("harbor-0.13"),
+        Rules(
+            "harbor-0.13", flat_artifacts=True, logs_given_to_root=("/logs/agent", "/logs/verifier", "/logs/artifacts")
+        ),
         Rules(
             "harbor-0.26",
             finite_numbers_only=True,
@@ -63,6 +70,8 @@ RULES = {
             removes_old_reward_files=True,
             reads_harborignore=True,
             entrypoint_sees_task_env=True,
+            mounts_log_folders=False,
+            logs_given_to_root=("/logs/agent",),
         ),
         Rules(
             "rollout",

@@ -29,13 +29,24 @@ def mentions(folders: Iterable[Path], *words: str) -> bool:
 
 
 def mentions_path(folder: Path, path: str) -> bool:
-    """The same for an absolute path, and not as the end of a longer one."""
-    pattern = re.compile(rb"(?<![\w/.}])" + re.escape(path.encode()) + rb"(?![\w.-])")
-    return any(map(pattern.search, _small_files([folder])))
+    """The same for an absolute path."""
+    return any(names_path(content.decode(errors="replace"), path) for content in _small_files([folder]))
 
 
-def _small_files(folders: Iterable[Path]) -> Iterator[bytes]:
+def names_path(text: str, path: str) -> bool:
+    """Whether the text holds this absolute path, and not as a part of another name."""
+    return path in text and bool(re.search(rf"(?<![\w/.}}~]){re.escape(path)}(?![\w-]|\.\w)", text))
+
+
+def text_of(folders: Iterable[Path], skip: str = "") -> str:
+    """Their text files, short of large data, joined. `skip` is the name of files to leave out."""
+    return "\n".join(
+        content.decode(errors="replace") for content in _small_files(folders, skip) if b"\0" not in content
+    )
+
+
+def _small_files(folders: Iterable[Path], skip: str = "") -> Iterator[bytes]:
     for folder in filter(Path.is_dir, folders):
         for path, status in walk(folder):
-            if stat.S_ISREG(status.st_mode) and status.st_size < 1 << 20:
+            if stat.S_ISREG(status.st_mode) and status.st_size < 1 << 20 and path.name != skip:
                 yield (folder / path).read_bytes()

@@ -72,14 +72,24 @@ class Actor:
         settings = self.settings
         if taken := sorted(model_env.keys() & {*settings.agent_env, *round.env}):
             self.ledger.result.warnings.append(f"The gateway's values replace those given for {', '.join(taken)}.")
-        env = briefing.agent_variables(self.task, self.workdir, settings)
+        env = briefing.agent_variables(self.task, self.sandbox.folders.task_dir, self.workdir, settings)
         env |= resolve_variables(round.env, settings.allow_env) | model_env
         if round.skills_dir:
             env["HARBOR_SKILLS_DIR"] = round.skills_dir
+        if model_env:
+            env |= _past_any_proxy({**self.sandbox.variables, **env})
         env = await self.env_hook(env) if self.env_hook else env
         if self.agent.name == "oracle":
             return env | resolve_variables(self.task.config.solution.env, settings.allow_env)
         return env
+
+
+def _past_any_proxy(env: Mapping[str, str]) -> dict[str, str]:
+    """The gateway is on the sandbox's own loopback, which no proxy can reach."""
+    if not any(name.lower() in ("http_proxy", "all_proxy") for name in env):
+        return {}
+    exempt = env.get("no_proxy") or env.get("NO_PROXY")
+    return dict.fromkeys(("no_proxy", "NO_PROXY"), f"{exempt},127.0.0.1" if exempt else "127.0.0.1")
 
 
 @contextlib.asynccontextmanager

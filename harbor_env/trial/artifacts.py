@@ -1,23 +1,38 @@
 """Collect hooks and artifacts: what a task takes out of the agent's environment, for people or for its verifier."""
 
 import fnmatch
+import functools
 import posixpath
+import re
+import stat
 import tempfile
 from collections.abc import Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from harbor_env.sandboxes import Sandbox
-from harbor_env.sandboxes.download import Download
+from harbor_env.sandboxes.snapshots import Skip, Snapshot, Spool
 from harbor_env.tasks import Step
 from harbor_env.tasks.config import Artifact, CollectHook
 from harbor_env.tasks.places import ARTIFACTS
 
+_MOST_LINKS = 40
+
 
 class Collected(NamedTuple):
+    """One artifact, as the agent left it."""
+
     artifact: Artifact
     source: str
-    copy: Path | None  # None if the agent left nothing there
+    snapshot: Snapshot
+
+    @property
+    def is_folder(self) -> bool:
+        return bool(self.snapshot) and self.snapshot[""].entry.is_folder
+
+    @property
+    def is_the_log_folder(self) -> bool:
+        return self.source == ARTIFACTS and not self.artifact.destination
 
     @property
     def saved_as(self) -> PurePosixPath:
@@ -39,51 +54,96 @@ async def run_hooks(sandbox: Sandbox, hooks: Sequence[CollectHook], multiplier: 
     return warnings
 
 
-async def collect(sandbox: Sandbox, step: Step, staging: Path, download: Download) -> list[Collected]:
-    """Each artifact gets a folder of its own, so that none can be written through another's links."""
-    listed = any(posixpath.normpath(artifact.source) == ARTIFACTS for artifact in step.artifacts)
+def source_of(artifact: Artifact, sandbox: Sandbox) -> str:
+    return posixpath.normpath(sandbox.absolute(artifact.source))
+
+
+async def collect(sandbox: Sandbox, step: Step, spool: Spool) -> list[Collected]:
+    artifacts = list(step.artifacts)
+    if not any(source_of(artifact, sandbox) == ARTIFACTS for artifact in artifacts):
+        artifacts.insert(0, Artifact(source=ARTIFACTS))
     collected = []
-    for index, artifact in enumerate([*([] if listed else [Artifact(source=ARTIFACTS)]), *step.artifacts]):
-        source, copy = posixpath.normpath(sandbox.absolute(artifact.source)), staging / str(index)
-
-        def skip(path: str, patterns: Sequence[str] = artifact.exclude) -> bool:
-            return _is_excluded(path, patterns)
-
-        if artifact.service not in (None, "main") and sandbox.machine.sidecars:
-            with tempfile.TemporaryFile() as archive:
-                try:
-                    if await sandbox.machine.sidecars.archive(artifact.service, source, archive, download.allowance):
-                        download.unpack(archive, source, copy, skip)
-                except OSError as error:
-                    download.left_out.append(f"{source}: {error}")
-        else:
-            try:
-                entry = await sandbox.files.status(source)
-            except OSError:  # such as a loop of links, which the copy reports
-                entry = None
-            followed = f"{source}/." if entry and entry.is_link else source  # to a folder, as Harbor does
-            await download.copy(sandbox.files, followed, copy, skip)
-        collected.append(Collected(artifact, source, copy if copy.exists() else None))
+    for artifact in artifacts:
+        source = source_of(artifact, sandbox)
+        snapshot = await _take(sandbox, artifact, source, spool)
+        if "" not in snapshot:
+            snapshot = {}
+        elif artifact.exclude:  # Harbor moves such a folder as a tar archive.
+            snapshot = as_safely_extracted(snapshot, source, spool.left_out)
+        collected.append(Collected(artifact, source, snapshot))
     return collected
 
 
-async def deliver(sandbox: Sandbox, collected: Sequence[Collected]) -> None:
-    """Into a separate verifier, each at the path it came from."""
-    for _, source, copy in collected:
-        if copy and copy.is_dir():
-            await sandbox.files.reset_folder(source, 0o777)
-        elif copy:
-            await sandbox.files.make_folder(posixpath.dirname(source), 0o777)
-        if copy:
-            await sandbox.files.upload(copy, source)
+async def _take(sandbox: Sandbox, artifact: Artifact, source: str, spool: Spool) -> Snapshot:
+    skip = _exclusions(artifact.exclude) if artifact.exclude else None
+    try:
+        if artifact.service not in (None, "main") and sandbox.machine.sidecars:
+            assert artifact.service
+            with tempfile.TemporaryFile() as archive:
+                if not await sandbox.machine.sidecars.archive(artifact.service, source, archive, spool.allowance):
+                    return {}
+                return spool.take_from_tar(archive, source, skip)
+        entry = await sandbox.files.status(source)
+    except OSError as error:  # too large, or behind a loop of links
+        spool.left_out.append(f"{source}: {error.strerror or error}")
+        return {}
+    if entry and entry.is_link:  # Harbor follows one to a folder, and no other.
+        source += "/."
+    return await spool.take(sandbox.files, source, skip)
 
 
-def _is_excluded(path: str, patterns: Sequence[str]) -> bool:
+def as_safely_extracted(snapshot: Snapshot, source: str, left_out: list[str]) -> Snapshot:
+    """What the `data` filter of Python's tarfile lets through: plain modes, no pipes, and no links that lead out."""
+    kept = {}
+    for path, item in snapshot.items():
+        entry = item.entry
+        if entry.is_pipe:
+            left_out.append(f"{source}/{path}: a pipe")
+        elif entry.is_link and _leads_out(path, snapshot):
+            left_out.append(f"{source}/{path}: a link that leads out of the folder")
+        elif entry.is_file:
+            mode = entry.mode & (0o755 if entry.mode & 0o100 else 0o644) | 0o600
+            kept[path] = item._replace(entry=entry._replace(mode=stat.S_IFREG | mode))
+        elif entry.is_folder:
+            kept[path] = item._replace(entry=entry._replace(mode=stat.S_IFDIR | 0o755))
+        else:
+            kept[path] = item
+    return kept
+
+
+def _leads_out(link: str, snapshot: Snapshot) -> bool:
+    """One link may lead through another, so each is followed."""
+    here: list[str] = []
+    remaining, followed = link.split("/"), 0
+    while remaining and followed <= _MOST_LINKS:
+        name = remaining.pop(0)
+        if name == "..":
+            if not here:
+                return True
+            here.pop()
+        elif name not in ("", "."):
+            item = snapshot.get("/".join([*here, name]))
+            if item and item.entry.is_link:
+                if item.entry.link_target.startswith("/"):
+                    return True
+                remaining[:0] = item.entry.link_target.split("/")
+                followed += 1
+            else:
+                here.append(name)
+    return False
+
+
+def _exclusions(patterns: Sequence[str]) -> Skip:
     """As `tar --exclude` has it: a pattern may match from any folder down, and takes what is below along."""
-    parts = [".", *path.split("/")]
-    runs = (
-        "/".join(parts[start:end]) for start in range(len(parts)) for end in range(max(start + 1, 2), len(parts) + 1)
-    )
-    return bool(path and patterns) and any(
-        fnmatch.fnmatchcase(run, each.rstrip("/")) for run in runs for each in patterns
-    )
+    pattern = re.compile("|".join(fnmatch.translate(each.rstrip("/")) for each in patterns))
+
+    @functools.lru_cache(maxsize=1024)
+    def is_excluded(path: str) -> bool:
+        if not path:
+            return False
+        parts = [".", *path.split("/")]
+        if any(pattern.match("/".join(parts[start:])) for start in range(len(parts))):
+            return True
+        return is_excluded(posixpath.dirname(path))
+
+    return is_excluded

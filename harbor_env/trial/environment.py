@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import dataclasses
+import time
 from collections.abc import AsyncIterator, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,17 +12,22 @@ from harbor_env.errors import EnvironmentStartTimeoutError, TaskError
 from harbor_env.sandboxes import Backend, Image, Sandbox, SandboxSpec
 from harbor_env.sandboxes.files import in_batches
 from harbor_env.sandboxes.local import stand_in
+from harbor_env.sandboxes.proxies import proxy_variables
 from harbor_env.tasks.config import EnvironmentConfig
 from harbor_env.tasks.network import NetworkPolicy
 from harbor_env.tasks.places import LOG_FOLDERS
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.health import wait_for_image_health
+from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.settings import TrialSettings
 
 if TYPE_CHECKING:
     from harbor_env.sandboxes.compose.project import Project
 
 COMPOSE_FILE = "docker-compose.yaml"
+# Harbor takes about this long from starting a container to its first command, and from the agent's end to the tests.
+# Tasks rely on that, without knowing it, for what they run in the background.
+HARBORS_PAUSE_SEC = 2.0
 
 
 class Environment:
@@ -35,6 +42,7 @@ class Environment:
         self.gpus = config.gpus if settings.gpus is None else settings.gpus
         self._settings = settings
         self._project: Project | None = None
+        self._started = 0.0
 
     def has(self, file_name: str) -> bool:
         return self.folder is not None and (self.folder / file_name).exists()
@@ -57,11 +65,10 @@ class Environment:
     async def get_image(self, backend: Backend, reference: str | None) -> Image:
         async with self._in_time("The image was not ready"):
             if self.has(COMPOSE_FILE):
+                from harbor_env.sandboxes.compose.images import ProjectImages
+
                 self._project = await self.read_project(reference)
-                source = self._project.source("main")
-                if reference or isinstance(source, str):
-                    return await backend.pull(self._project.model["services"]["main"]["image"])
-                return await backend.build(*source)
+                return await ProjectImages(self._project, backend).get("main")
             if not reference:
                 assert self.folder
                 return await backend.build(self.folder)
@@ -75,6 +82,8 @@ class Environment:
     async def launch(self, backend: Backend, image: Image) -> Sandbox:
         config, settings = self.config, self._settings
         offline = backend.options.network == "none" or {policy.mode for policy in self.policies} == {"no-network"}
+        if not (offline or self.needs_relay):
+            image = dataclasses.replace(image, env={**image.env, **proxy_variables()})
         spec = SandboxSpec(
             self._project.as_main_runs(image) if self._project else image,
             network="off" if offline else "relayed" if self.needs_relay else "on",
@@ -88,6 +97,7 @@ class Environment:
         env = resolve_variables(config.env, settings.allow_env)
         async with self._in_time("The sandbox did not start"):
             sandbox = Sandbox(await backend.launch(spec), spec.image, env, config.workdir)
+        sandbox.has_sidecars = bool(self._project and self._project.has_sidecars)
         if spec.network == "relayed":
             from harbor_env.sandboxes.relay import Relay
 
@@ -96,18 +106,30 @@ class Environment:
 
     async def prepare(self, sandbox: Sandbox) -> None:
         """Do what Harbor's `compose up` and the copying after it do."""
-        files = sandbox.files
+        files, project, rules = sandbox.files, self._project, self._settings.rules
         if sandbox.relay:
             await sandbox.relay.open()
-        # Harbor mounts empty folders over whatever the image has there.
-        await in_batches(
-            [*(files.reset_folder(each, 0o777) for each in LOG_FOLDERS), files.make_folder(sandbox.workdir)]
-        )
-        await sandbox.run_entrypoint(task_env=self._settings.rules.entrypoint_sees_task_env)
+        # A mount hides whatever the image has there. One that Compose made may hold a sidecar's first words already.
+        emptied = [each for each in LOG_FOLDERS if rules.mounts_log_folders and not (project and project.mounts(each))]
+        with blaming_obstacles_on("task"):
+            await in_batches(
+                [
+                    files.watch_disk(sandbox.machine.host_disk),
+                    files.make_folder(sandbox.workdir),
+                    sandbox.folders.make_logs(emptied),
+                ]
+            )
+        self._started = time.monotonic()
+        restarts = project.restarts_of_main if project else 0
+        await sandbox.run_entrypoint(task_env=rules.entrypoint_sees_task_env, restarts=restarts)
         await wait_for_image_health(sandbox)
         is_loose_files = not (self.has("Dockerfile") or self.has(COMPOSE_FILE))
         if self.folder and self.folder.is_dir() and is_loose_files and not self._settings.rules.as_benchflow:
             await files.upload(self.folder, sandbox.workdir)
+
+    async def let_services_start(self, sandbox: Sandbox) -> None:
+        if sandbox.image.entrypoint or self._project:
+            await sandbox.let_background_work(self._started + HARBORS_PAUSE_SEC - time.monotonic())
 
     async def read_project(self, reference: str | None) -> "Project":
         from harbor_env.sandboxes.compose.project import Project
@@ -124,8 +146,17 @@ class Environment:
         }
         given = resolve_variables(config.env, settings.allow_env) | {k: str(v) for k, v in harbors.items() if v}
         return await Project.read(
-            self.folder / COMPOSE_FILE, main, given, settings.allow_env, settings.allow_host_access
+            self.folder / COMPOSE_FILE,
+            main,
+            given,
+            settings.allow_env,
+            host_access=settings.allow_host_access,
+            log_mounts=settings.rules.mounts_log_folders,
         )
+
+    def sidecars_sharing(self, folders: Collection[str]) -> str:
+        """What defines the sidecars that can write in any of these folders of the sandbox, as text."""
+        return self._project.text_of_sidecars_sharing(folders) if self._project else ""
 
     @contextlib.asynccontextmanager
     async def _in_time(self, failure: str) -> AsyncIterator[None]:

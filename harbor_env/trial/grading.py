@@ -1,31 +1,41 @@
 """Grading one step, in the agent's sandbox under the guard, or in a sandbox of the verifier's own."""
 
 import contextlib
-import tempfile
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
-from harbor_env.errors import SandboxError, TamperingError
+from harbor_env.errors import SandboxError, StorageLimitError, TamperingError, VerifierError
 from harbor_env.sandboxes import Backend, Image, Sandbox
-from harbor_env.sandboxes.download import Download
+from harbor_env.sandboxes.snapshots import Spool
+from harbor_env.scoring import Rewards, training_reward
 from harbor_env.tasks import Step, Task
-from harbor_env.tasks.places import ARTIFACTS, VERIFIER_LOGS
+from harbor_env.tasks.places import ARTIFACTS, REWARD_JSON, TESTS, VERIFIER_LOGS
+from harbor_env.tasks.scripts import mentions
 from harbor_env.trial import artifacts
-from harbor_env.trial.environment import Environment
+from harbor_env.trial.delivery import Delivery
+from harbor_env.trial.disk import own_disk_is_full
+from harbor_env.trial.endings import explain_loss
+from harbor_env.trial.environment import HARBORS_PAUSE_SEC, Environment
 from harbor_env.trial.guard import Guard
 from harbor_env.trial.layout import brings_its_tests, phase_network, verifier_environment
 from harbor_env.trial.logs import Logs
 from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.result import StepResult, TrialResult
+from harbor_env.trial.review import JSON_IN_DOUBT
+from harbor_env.trial.service_writes import ServiceWrites, read_services
 from harbor_env.trial.settings import TrialSettings
-from harbor_env.trial.verifier import Verifier, require_disk_space
+from harbor_env.trial.verifier import Verifier
+from harbor_env.trial.watch import Watch
 
 
 class Grader:
+    """Grades the steps of one trial."""
+
     def __init__(
         self,
         task: Task,
+        environment: Environment,
         backend: Backend,
         settings: TrialSettings,
         logs: Logs,
@@ -34,12 +44,19 @@ class Grader:
     ) -> None:
         self._make_verifier = make_verifier
         self._task = task
+        self._environment = environment
         self._backend = backend
         self._settings = settings
         self._logs = logs
         self._result = result
         self._separate: dict[str | None, tuple[Environment, Image]] = {}
         self._guard: Guard | None = None
+        self._services: set[int] = set()  # the groups of processes that the task started, and the agent did not
+        self._writes: ServiceWrites | None = None
+
+    @property
+    def image_ids(self) -> list[str]:
+        return [image.id for _, image in self._separate.values()]
 
     async def get_images(self) -> None:
         """Before the agent starts, so that its work is not lost to a verifier that does not build."""
@@ -47,93 +64,147 @@ class Grader:
             if step.verifier.is_separate and self._settings.verify:
                 environment = verifier_environment(self._task, step, self._settings)
                 image = await environment.get_image(self._backend, environment.image_reference())
+                self._result.warnings += image.warnings
                 self._separate[step.name] = environment, image
 
-    async def before_agent(self, sandbox: Sandbox, step: Step) -> None:
-        guarded = self._settings.guard and self._settings.verify and not step.verifier.is_separate
-        self._guard = (self._guard or Guard(sandbox, step.tests_place, self._result.tampering)) if guarded else None
-        if self._guard:
-            await self._guard.remember()
+    async def before_agent(self, sandbox: Sandbox, step: Step, from_earlier_steps: set[int]) -> None:
+        """`from_earlier_steps` are the groups of processes that earlier steps left running."""
+        running = await sandbox.background()
+        self._services |= {each.group for each in running} - from_earlier_steps
+        self._guard = None
+        if not (self._settings.guard and self._settings.verify):
+            return
+        if self._writes is None:  # Only once, since the agent can change whatever we would read later.
+            sidecars = self._environment.sidecars_sharing([VERIFIER_LOGS, TESTS, step.tests_place])
+            self._writes = await read_services(sandbox, running, sidecars, self._environment.folder)
+        if not step.verifier.is_separate:
+            self._guard = Guard(sandbox, step.tests_place, self._result.tampering)
+            await self._guard.remember(replace(self._writes, instruction=step.instruction))
+
+    async def after_agent(self, sandbox: Sandbox, record: StepResult) -> None:
+        """Give what runs in the background the time that Harbor gives it."""
+        if self._settings.verify:
+            running = await sandbox.let_background_work(HARBORS_PAUSE_SEC)
+            record.left_running = any(each.group not in self._services for each in running)
 
     async def grade(self, sandbox: Sandbox, step: Step, record: StepResult) -> None:
-        await require_disk_space(sandbox)
+        if self._settings.verify and await own_disk_is_full(sandbox):
+            raise StorageLimitError("The agent filled the task's storage_mb, and left no room for the tests.")
+        await self._give_files_to_root(sandbox, step)
         self._result.warnings += await artifacts.run_hooks(
             sandbox, step.verifier.collect, self._settings.timeout_multiplier
         )
-        with contextlib.ExitStack() as cleanup:
-            collected = []
-            if step.name in self._separate or (self._logs.trial_dir and step.artifacts):
-                download, staging = (
-                    Download(keep_links=True),
-                    Path(cleanup.enter_context(tempfile.TemporaryDirectory())),
-                )
-                collected = await artifacts.collect(sandbox, step, staging, download)
-                self._logs.left_out += download.left_out
-                self._logs.save_artifacts(record, collected)
-            else:
-                await self._logs.save_folder(sandbox, ARTIFACTS, record)
-            if step.name in self._separate:
-                if step is self._task.steps[-1] and self._settings.preserve == "never":
-                    await stop_sandbox(sandbox, self._result)
-                await self._grade_apart(step, record, collected)
-            elif self._settings.verify:
-                await self._grade_in_place(sandbox, step, record)
+        is_separate, is_flat = step.name in self._separate, self._has_flat_artifacts(step)
+        # Copying them within the sandbox takes time, so it is done only for tests that may look.
+        shown = is_flat and self._settings.verify and not is_separate and mentions(step.tests, "artifacts")
+        if is_separate or shown or (self._logs.trial_dir and step.artifacts):
+            with contextlib.closing(Spool()) as spool:
+                try:
+                    collected = await artifacts.collect(sandbox, step, spool)
+                    self._logs.save_artifacts(record, collected, spool)
+                    if is_separate:
+                        return await self._grade_apart(sandbox, step, record, Delivery(collected, spool, flat=is_flat))
+                    if shown:
+                        with blaming_obstacles_on("agent"):
+                            await sandbox.folders.restore_logs()
+                            await Delivery(collected, spool, flat=True).show_in_place(sandbox)
+                finally:
+                    self._logs.left_out += dict.fromkeys(spool.left_out)
+        else:
+            await self._logs.save_folder(sandbox, ARTIFACTS, record)
+        if self._settings.verify:
+            await self._grade_in_place(sandbox, step, record)
+
+    def _has_flat_artifacts(self, step: Step) -> bool:
+        """A task that Harbor 0.13 could not run at all gets the later way, under any rules."""
+        if step.name in self._separate and not brings_its_tests(self._separate[step.name][0], step):
+            return False
+        return self._settings.rules.flat_artifacts and not any(each.service for each in step.artifacts)
+
+    async def _give_files_to_root(self, sandbox: Sandbox, step: Step) -> None:
+        """Harbor does this so as to read them on the host, and the tests see it."""
+        rules, paths = self._settings.rules, []
+        if str(step.agent.user or sandbox.image.user) not in ("0", "root"):
+            paths += [sandbox.folders.real(folder) for folder in rules.logs_given_to_root]
+        if self._has_flat_artifacts(step):
+            paths += [artifacts.source_of(each, sandbox) for each in step.artifacts if not each.exclude]
+        for path in paths:
+            await sandbox.files.give_to_root(path)
 
     async def _grade_in_place(self, sandbox: Sandbox, step: Step, record: StepResult) -> None:
         verifier, guard = self._make_verifier(sandbox, step), self._guard
         try:
-            watch = await guard.restore(step) if guard else None
+            watch = await guard.restore(step, left_running=record.left_running) if guard else None
             with blaming_obstacles_on("agent"):
                 await verifier.upload()
             if guard and watch:
                 await watch.before_tests(partial(guard.first_surprise, step, verifier.uploaded()))
             with phase_network(sandbox, step.verifier, self._task.config.environment):
-                await self._run(verifier, sandbox, record, (lambda: watch.after_tests(step.tests)) if watch else None)
+                await self._run(verifier, sandbox, record, watch)
             if step is self._task.steps[-1]:
                 await verifier.finish()
         except TamperingError as error:
             self._result.tampering.append(str(error))
             raise
 
-    async def _grade_apart(self, step: Step, record: StepResult, collected: list[artifacts.Collected]) -> None:
+    async def _grade_apart(self, agents: Sandbox, step: Step, record: StepResult, delivery: Delivery) -> None:
+        if step is self._task.steps[-1] and self._settings.preserve == "never":
+            await stop_sandbox(agents, self._result)
         environment, image = self._separate[step.name]
         sandbox = await environment.launch(self._backend, image)
         try:
             self._result.note_unenforced(sandbox.machine.unenforced)
             await environment.prepare(sandbox)
+            await sandbox.folders.note_taken()
+            await environment.let_services_start(sandbox)
             with blaming_obstacles_on("agent"):
-                await artifacts.deliver(sandbox, collected)
+                await delivery.send(sandbox, self._result.tampering if self._settings.guard else None)
             verifier = self._make_verifier(sandbox, step)
             if not brings_its_tests(environment, step):
                 await verifier.upload()
             with phase_network(sandbox, step.verifier, environment.config):
                 await self._run(verifier, sandbox, record)
+        except (SandboxError, OSError) as error:
+            raise await explain_loss(error, sandbox, by_the_agent=False) from None
         finally:
             await stop_sandbox(sandbox, self._result)
 
-    async def _run(
-        self,
-        verifier: Verifier,
-        sandbox: Sandbox,
-        record: StepResult,
-        vouch: Callable[[], Awaitable[None]] | None = None,
-    ) -> None:
+    async def _run(self, verifier: Verifier, sandbox: Sandbox, record: StepResult, watch: Watch | None = None) -> None:
         try:
             await verifier.run()
-            try:
-                rewards = await verifier.read_rewards()
-            finally:  # A forged file that does not parse must not get the rollout dropped.
-                if vouch:
-                    await vouch()
-            record.rewards, record.graded = rewards, True
+            record.rewards, record.graded = await self._read_rewards(verifier, sandbox, record, watch), True
         finally:
-            record.verifier_output = verifier.output
+            record.verifier_output, record.has_reward_json = verifier.output, verifier.read_json
             if verifier.ran_out_of_memory:
                 self._result.warnings.append("A process was killed for lack of memory while the tests ran.")
             if sandbox.machine.link.failure is None:
+                if not _is_above_zero(record.rewards, self._settings.reward_key):
+                    record.signs = await verifier.download_signs()
                 await self._logs.save_folder(sandbox, VERIFIER_LOGS, record)
             for name, text in verifier.texts_to_save.items():
                 self._logs.save_text(record, name, text)
+
+    async def _read_rewards(
+        self, verifier: Verifier, sandbox: Sandbox, record: StepResult, watch: Watch | None
+    ) -> Rewards | None:
+        rewards = None
+        try:
+            rewards = await verifier.read_rewards()
+        finally:  # A forged file that does not parse must not get the rollout dropped.
+            if watch and not verifier.left_running:
+                await watch.after_tests()
+            if watch and verifier.read_json and sandbox.folders.real(REWARD_JSON) in watch.rewards:
+                record.json_in_doubt = await verifier.json_is_in_doubt(rewards)
+                if record.json_in_doubt and not self._settings.controls:
+                    raise TamperingError(JSON_IN_DOUBT)
+        return rewards
+
+
+def _is_above_zero(rewards: Rewards | None, key: str | None) -> bool:
+    try:
+        return training_reward(rewards, key) > 0
+    except VerifierError:
+        return False
 
 
 async def stop_sandbox(sandbox: Sandbox, result: TrialResult) -> None:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from harbor_env.sandboxes import ExecResult, Sandbox
 from harbor_env.sandboxes.download import Download
-from harbor_env.tasks.files import walk
-from harbor_env.tasks.places import ARTIFACTS
+from harbor_env.sandboxes.snapshots import Spool
+from harbor_env.tasks.places import LOGS
 from harbor_env.trial.artifacts import Collected
 from harbor_env.trial.redaction import Redactor
 from harbor_env.trial.result import StepResult
@@ -42,13 +42,14 @@ class Logs:
         if self.trial_dir:
             target = self.folder(step) / self._places.logs / source.removeprefix("/logs/")
             self._saved.add(target.name)
-            await self._download.copy(sandbox.files, source, target)
+            await self._download.copy(sandbox.files, sandbox.folders.real(source), target)
             self._redactor.scrub_folder(target)
 
     async def save_the_rest(self, sandbox: Sandbox) -> None:
         if self.trial_dir and self._places.logs:
             target = self.trial_dir / self._places.logs
-            await self._download.copy(sandbox.files, "/logs", target, lambda path: path.split("/")[0] in self._saved)
+            source = sandbox.folders.real(LOGS)
+            await self._download.copy(sandbox.files, source, target, lambda path: path.split("/")[0] in self._saved)
             self._redactor.scrub_folder(target)
 
     def save_text(self, step: StepResult, name: str, text: str) -> None:
@@ -67,7 +68,10 @@ class Logs:
 
     def save_install_output(self, kept: Path) -> None:
         if self.trial_dir and kept.exists():
-            self._copy_files(kept, self.trial_dir / self._places.install_output)
+            try:
+                shutil.copytree(kept, self.trial_dir / self._places.install_output, dirs_exist_ok=True)
+            except OSError as error:
+                self.left_out.append(f"The install script's output: {error}")
 
     def _write(self, path: Path, text: str) -> None:
         try:
@@ -76,16 +80,15 @@ class Logs:
         except OSError as error:
             self.left_out.append(f"{path.name}: {error.strerror}")
 
-    def save_artifacts(self, step: StepResult, collected: Sequence[Collected]) -> None:
+    def save_artifacts(self, step: StepResult, collected: Sequence[Collected], spool: Spool) -> None:
         if not self.trial_dir:
             return
         folder, manifest = self.folder(step) / self._places.logs / "artifacts", []
         self._saved.add(folder.name)
         for each in collected:
-            is_the_usual = each.source == ARTIFACTS and not each.artifact.destination
-            target = folder if is_the_usual else folder / each.saved_as
-            kind = "directory" if each.copy and each.copy.is_dir() else "file"
-            saved = each.copy is not None and self._copy_files(each.copy, target)
+            target = folder if each.is_the_log_folder else folder / each.saved_as
+            kind = "directory" if each.is_folder else "file"
+            saved = bool(each.snapshot) and spool.save(each.snapshot, each.source, target)
             destination = str(target.relative_to(folder.parent))
             manifest.append(
                 {"source": each.source, "destination": destination, "type": kind, "status": "ok" if saved else "failed"}
@@ -93,17 +96,3 @@ class Logs:
         self._redactor.scrub_folder(folder)
         if len(collected) > 1:
             self.save_text(step, "artifacts/manifest.json", json.dumps(manifest, indent=2))
-
-    def _copy_files(self, source: Path, target: Path) -> bool:
-        files = [(source / path, target / path) for path, _ in walk(source)] if source.is_dir() else [(source, target)]
-        try:
-            for origin, copy in files:
-                if origin.is_symlink():
-                    self.left_out.append(f"{copy.name}: a link")
-                elif origin.is_file():
-                    copy.parent.mkdir(parents=True, exist_ok=True)
-                    shutil.copy2(origin, copy)
-        except OSError as error:
-            self.left_out.append(f"{target.name}: {error.strerror}")
-            return False
-        return True

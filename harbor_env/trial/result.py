@@ -4,7 +4,7 @@ import functools
 import logging
 import traceback
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
 
@@ -12,6 +12,7 @@ from harbor_env.errors import Owner, SandboxError, TrialError
 from harbor_env.sandboxes import ExecResult, Image
 from harbor_env.scoring import Outcome, Rewards
 from harbor_env.scoring.envelope import metrics_of
+from harbor_env.trial.download_signs import Signs
 
 Phase = Literal["task", "environment_setup", "agent_setup", "agent_execution", "verifier", "teardown"]
 
@@ -21,7 +22,7 @@ logger = logging.getLogger("harbor_env")
 
 
 @functools.cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
     logger.warning(message)
 
 
@@ -38,6 +39,7 @@ class Fault:
     reason_code: str
     retryable: bool = False
     traceback: str = ""
+    external: bool = False  # as in TrialError
     occurred_at: datetime = field(default_factory=now)
 
     @classmethod
@@ -45,13 +47,26 @@ class Fault:
         known = error if isinstance(error, TrialError) else TrialError
         # An error of ours explains itself. Any other comes from a hook or a bug, and needs its traceback.
         trace = "" if known is error else "".join(traceback.format_exception(error))
-        return cls(type(error).__name__, str(error), phase, known.owner, known.reason_code, known.retryable, trace)
+        external = known.external if known is error else True
+        return cls(
+            type(error).__name__, str(error), phase, known.owner, known.reason_code, known.retryable, trace, external
+        )
 
     def describe(self) -> str:
         return f"{self.type} ({self.owner}, in {self.phase}): {self.message}\n{self.traceback}".strip()
 
     def as_json(self) -> dict[str, str]:
         return {"type": self.type, "message": self.message, "phase": self.phase, "owner": self.owner}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What controls decided about a trial."""
+
+    question: str  # no_reward, failed_download or reward_json
+    agents: tuple[str, ...]  # of the controls that were asked
+    owner: str | None  # of the fault, as they found it
+    reused: bool  # They had all run for an earlier rollout.
 
 
 @dataclass
@@ -82,6 +97,11 @@ class StepResult:
     agent_stdout: str = ""
     agent_stderr: str = ""
     verifier_output: str = ""
+    # What a review by controls goes on.
+    signs: Signs = field(default_factory=Signs)
+    left_running: bool = False  # by the agent
+    has_reward_json: bool = False
+    json_in_doubt: bool = False
 
     def note_agent_output(self, output: ExecResult | None) -> None:
         if output:
@@ -103,7 +123,9 @@ class TrialResult:
     image: str | None = None
     rewards: Rewards | None = None
     reward: float = 0.0
+    evaluation_reward: float = 0.0  # Above `reward` only where the agent broke the grading of a later step.
     why_no_reward: Fault | None = None
+    control: Verdict | None = None
     fault: Fault | None = None  # what broke the trial off
     limit: str | None = None  # on the agent's calls, if one ended it
     steps: list[StepResult] = field(default_factory=list)
@@ -143,13 +165,15 @@ class TrialResult:
         for limit in limits:
             if limit not in self.unenforced:
                 self.unenforced.append(limit)
-                _warn_once(
-                    f"The {self.sandbox} sandbox does not enforce {limit} here. See `unenforced` in each result."
-                )
+                warn_once(f"The {self.sandbox} sandbox does not enforce {limit} here. See `unenforced` in each result.")
 
     def log_error(self) -> None:
         if fault := self.error:
             logger.warning("%s: %s (%s): %s", self.task_name, fault.type, fault.owner, fault.message[:500])
+
+    @property
+    def agent_has_acted(self) -> bool:
+        return any("agent_execution" in step.timings for step in self.steps)
 
     @property
     def named_scores(self) -> Rewards | None:
@@ -202,6 +226,7 @@ class TrialResult:
         return {
             "task_name": self.task_name,
             "reward": self.reward,
+            "evaluation_reward": self.evaluation_reward,
             "rewards": self.rewards,
             "error": error.as_json() if error else None,
             "reason_code": error.reason_code if error else None,
@@ -211,6 +236,7 @@ class TrialResult:
                 for step in self.steps
                 if step.name is not None
             ],
+            "control": self.control and asdict(self.control) | {"agents": list(self.control.agents)},
             "limit": self.limit,
             "retried": self.retried,
             "tampering": self.tampering,

@@ -40,6 +40,7 @@ class TrialSettings(BaseModel):
 
     rules: NamedRules = get_rules(DEFAULT_RULES)
     guard: bool = True
+    controls: bool = True
     verify: bool = True
     reward_key: str | None = None
     force_build: bool = False

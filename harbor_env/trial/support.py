@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from harbor_env.errors import TaskError, UnsupportedFeatureError
-from harbor_env.tasks import Task
+from harbor_env.tasks import Step, Task
+from harbor_env.tasks.scripts import script_flaw
 from harbor_env.tasks.text_files import require_inside
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.briefing import mcp_servers
@@ -58,6 +59,23 @@ def require_complete(task: Task, settings: TrialSettings, *, for_oracle: bool) -
         services = {each.service for each in step.artifacts} | {each.service for each in step.verifier.collect}
         if not has_sidecars and (named := services - {None, "main"}):
             raise TaskError(f"task.toml names the service {named.pop()!r}, but there is no {COMPOSE_FILE}.")
+
+
+def flaw_that_costs_the_reward(task: Task, agent: str) -> str | None:
+    """Harbor runs such a task all the same, and so do we, but a 0 on it says nothing of the agent."""
+    for step in task.steps:
+        if agent == "oracle" and step.solution and (flaw := script_flaw(step.solution / "solve.sh")):
+            return f"{step.solution / 'solve.sh'} {flaw}."
+        if task.directory and agent != "nop" and has_empty_instruction(task, step):
+            return f"The instruction of {f'step {step.name}' if step.name else 'the task'} is empty."
+    return None
+
+
+def has_empty_instruction(task: Task, step: Step) -> bool:
+    if task.package and task.package.interaction.cues:
+        interaction = task.package.interaction
+        return not all(interaction.prompt_for(cue, step.instruction).strip() for cue in interaction.cues)
+    return not step.instruction.strip()
 
 
 def environments(task: Task, settings: TrialSettings) -> list[Environment]:

@@ -1,14 +1,16 @@
 """One attempt at one task. `run` reads top to bottom; HarborEnv makes the same calls with its hooks between."""
 
 import contextlib
+import copy
 import json
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Self
 
-from harbor_env.agents import Agent
-from harbor_env.errors import OutOfMemoryError, SandboxError
+from harbor_env.agents import Agent, make_agent
+from harbor_env.errors import SandboxError, TaskError
 from harbor_env.gateway import Session
 from harbor_env.gateway.atif import to_atif
 from harbor_env.sandboxes import Backend, Sandbox
@@ -18,6 +20,9 @@ from harbor_env.tasks import Step, Task
 from harbor_env.tasks.places import AGENT_LOGS
 from harbor_env.trial import briefing
 from harbor_env.trial.acting import Actor, EnvHook, Round
+from harbor_env.trial.controls import ControlAgent, Controls
+from harbor_env.trial.disk import own_disk_is_full, require_shared_disk_space
+from harbor_env.trial.endings import could_be_the_agents, explain_loss
 from harbor_env.trial.grading import Grader, stop_sandbox
 from harbor_env.trial.health import wait_until_healthy
 from harbor_env.trial.install import with_agent_installed
@@ -26,9 +31,11 @@ from harbor_env.trial.ledger import Ledger
 from harbor_env.trial.logs import LogPlaces, Logs
 from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.placement import placed
-from harbor_env.trial.result import StepResult, TrialResult
+from harbor_env.trial.result import StepResult, TrialResult, warn_once
+from harbor_env.trial.retries import with_retries
+from harbor_env.trial.review import review
 from harbor_env.trial.settings import TrialSettings
-from harbor_env.trial.support import as_rules_read_it, require_complete, require_supported
+from harbor_env.trial.support import as_rules_read_it, flaw_that_costs_the_reward, require_complete, require_supported
 from harbor_env.trial.verifier import Verifier
 
 if TYPE_CHECKING:
@@ -67,6 +74,10 @@ class Trial:
         self._logs = Logs(logs_dir, self.ledger.redactor, log_places or LogPlaces())
         self._ungraded: Step | None = None
         self._staging: Staging | None = None
+        self._reference: str | None = None
+        self._flaw: str | None = None
+        self._own_error: BaseException | None = None  # raised by our code, and not by a hook
+        self._is_control = False
 
     async def run(self) -> TrialResult:
         async with self:
@@ -81,6 +92,10 @@ class Trial:
         self.task = task = as_rules_read_it(self.task, settings := self._settings)
         require_supported(task, settings, self._provider.name, self._provider.options.network)
         require_complete(task, settings, for_oracle=self._agent.name == "oracle")
+        self._flaw = flaw_that_costs_the_reward(task, self._agent.name)
+        if self._flaw:
+            self.result.warnings.append(self._flaw)
+            warn_once(f"{task.name}: {self._flaw}")
         if task.package:
             from harbor_env.trial.benchflow.staging import Staging
 
@@ -89,11 +104,12 @@ class Trial:
     async def start(self, reference: str | None) -> None:
         """Start in the image of that name, or with None in the one that the task's files describe."""
         task, settings, environment, staging = self.task, self._settings, self._environment, self._staging
+        self._reference = reference
         make_verifier = staging.verifier if staging else partial(Verifier, settings=settings)
         with self.ledger.phase("environment_setup"):
             backend = await self._place.enter_async_context(placed(self._provider, task, settings, reference))
             self.result.sandbox = backend.name
-            self._grader = Grader(task, backend, settings, self._logs, self.result, make_verifier)
+            self._grader = Grader(task, environment, backend, settings, self._logs, self.result, make_verifier)
             self.result.note_image(image := await environment.get_image(backend, reference))
             await self._grader.get_images()
         if install := self._agent.install:
@@ -108,19 +124,28 @@ class Trial:
             await environment.prepare(self.sandbox)
             if environment.config.healthcheck:
                 await wait_until_healthy(self.sandbox, environment.config.healthcheck)
+            await environment.let_services_start(self.sandbox)
+            self.result.warnings += await briefing.give_way_to_the_task(self.sandbox, task)
             await briefing.show_task(self.sandbox, task, task.steps[0], settings)
             if staging:
                 await staging.furnish(self.sandbox)
+            if await own_disk_is_full(self.sandbox):
+                raise TaskError("The task's own set-up fills its storage_mb.")
 
     async def act(self, env_hook: EnvHook | None = None) -> None:
         """Take the agent through the steps. Each but the last is graded on the way."""
+        with self._own_code():
+            await self._act(env_hook)
+
+    async def _act(self, env_hook: EnvHook | None) -> None:
         for step in self.task.steps:
-            if self._ungraded:
+            if previous := self._ungraded:
                 if not await self._grade_step():
                     return
                 with blaming_obstacles_on("agent"):
-                    await briefing.clear_previous_step(self.sandbox, by_oracle=self._agent.name == "oracle")
+                    await briefing.clear_previous_step(self.sandbox, previous, self._settings)
                     await briefing.show_task(self.sandbox, self.task, step, self._settings)
+            earlier = {each.group for each in await self.sandbox.background()} if previous else set()
             self.result.steps.append(record := StepResult(step.name))
             with (
                 self.ledger.phase("agent_setup", record),
@@ -129,7 +154,7 @@ class Trial:
                 await briefing.set_up_step(self.sandbox, step)
             if record.faults:
                 return
-            await self._grader.before_agent(self.sandbox, step)
+            await self._grader.before_agent(self.sandbox, step, earlier)
             await self._let_agent_work(step, record, env_hook)
             if record.faults and not self._settings.rules.grades_failed_agents:
                 return
@@ -138,13 +163,15 @@ class Trial:
     async def grade(self) -> float:
         """Grade the last step and return the training reward."""
         if self._ungraded:
-            await self._grade_step()
+            with self._own_code():
+                await self._grade_step()
         self.ledger.combine_steps()
         return self.result.reward
 
     def adopt_reward(self, reward: float) -> None:
         """Train on a hook's reward. If the hook ran no tests, it is the trial's only reward."""
-        self.result.reward = reward
+        if reward != self.result.reward:
+            self.result.reward = self.result.evaluation_reward = reward
         if self._ungraded or not self._settings.verify:
             self.result.rewards = {"reward": reward}
 
@@ -161,6 +188,8 @@ class Trial:
             await self._staging.conversation.run(actor.play, session, record)
         else:
             await actor.play(Round(step, session))
+        await self._grader.after_agent(sandbox, record)
+        await require_shared_disk_space(sandbox)
         if await sandbox.out_of_memory_kills():
             self.result.note_out_of_memory(record)
         await self._logs.save_folder(sandbox, AGENT_LOGS, record)
@@ -189,21 +218,24 @@ class Trial:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> bool:
         handled = error is None or isinstance(error, Exception)
-        if error:
-            self.ledger.break_off(self._explained(error))
         try:
             async with self._place:
-                if hasattr(self, "sandbox"):
-                    with self.ledger.phase("teardown"):
-                        try:
-                            if handled:
-                                await self._keep_what_is_wanted()
-                        finally:
+                try:
+                    if error:
+                        await self._break_off(error)
+                    if handled and hasattr(self, "sandbox"):
+                        with self.ledger.phase("teardown"):
+                            await self._keep_what_is_wanted()
+                finally:
+                    if hasattr(self, "sandbox"):
+                        with self.ledger.phase("teardown"):
                             await stop_sandbox(self.sandbox, self.result)
+            if handled:  # With the place given up, since a control needs one too.
+                await self._review()
         finally:
-            self.result.warnings += [f"Not copied out: {each}" for each in self._logs.left_out[:20]]
+            self.result.warnings += [f"Not copied out: {each[:500]}" for each in self._logs.left_out[:20]]
             self.ledger.close()
-        if handled:
+        if handled and not self._is_control:
             self.result.log_error()
         return handled
 
@@ -219,13 +251,45 @@ class Trial:
         except SandboxError as error:
             result.warnings.append(f"The sandbox's files were not kept: {error}")
 
-    def _explained(self, error: BaseException) -> BaseException:
-        """Memory that no process owns, such as a full /dev/shm, takes the commands first and then the supervisor."""
-        last = self.result.steps[-1] if self.result.steps else None
-        has_limit = self._environment.memory_mb
-        was_killed = (
-            last and last.agent_exit_code == _KILLED and all(f.type != "AgentTimeoutError" for f in last.faults)
-        )
-        if type(error) is SandboxError and has_limit and was_killed and not (self._session and self._session.limit):
-            return OutOfMemoryError("The agent was killed, and then the whole sandbox, for lack of memory.")
-        return error
+    @contextlib.contextmanager
+    def _own_code(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._own_error = error
+            raise
+
+    async def _break_off(self, error: BaseException) -> None:
+        is_ours, phase = error is self._own_error, self.ledger.current_phase
+        if isinstance(error, Exception) and self.result.agent_has_acted:
+            was_killed = self.result.steps[-1].agent_exit_code == _KILLED
+            error = await explain_loss(error, self.sandbox, by_the_agent=phase != "verifier" or was_killed)
+        self.ledger.break_off(error, external=not could_be_the_agents(error, phase, is_ours=is_ours))
+
+    async def _review(self) -> None:
+        result = self.result
+        if self._settings.controls and result.agent_has_acted:
+            await review(self.ledger, self._controls)
+        if self._flaw and result.agent_has_acted and result.reward <= 0 and not result.error_for_trainer:
+            self.ledger.mask(TaskError(self._flaw))
+
+    def _controls(self, steps: int) -> Controls:
+        where = (self.result.sandbox, self._provider.options, self.sandbox.image.id, self._grader.image_ids)
+        return Controls(self.task, steps, self._settings, repr(where), self._run_control)
+
+    async def _run_control(self, task: Task, name: ControlAgent) -> TrialResult:
+        agent = copy.copy(make_agent(name))
+        agent.install = self._agent.install  # What an install script breaks is not the policy's doing.
+        settings = self._settings.model_copy(update={"controls": False, "preserve": "never"})
+
+        async def attempt() -> TrialResult:
+            control = Trial(task, agent, self._provider, settings)
+            control._is_control = True
+            async with control:
+                control.vet()
+                await control.start(self._reference)
+                await control.act()
+                await control.grade()
+            return control.result
+
+        return await with_retries(attempt, settings.retry)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backend import BackendOptions, Image, Machine, SandboxSpec
+from harbor_env.sandboxes.backend import BackendOptions, Ending, Image, Machine, SandboxSpec
 from harbor_env.sandboxes.choice import make_backend
 from harbor_env.sandboxes.lifetime import cache_dir, uninterrupted
 
@@ -19,6 +19,7 @@ class Launched(NamedTuple):
     id: str
     unenforced: tuple[str, ...]
     all_users: bool
+    host_disk: str
 
 
 @dataclass
@@ -110,6 +111,12 @@ class Node:
     async def preserve(self, ticket: str) -> str:
         return await self._get(ticket).machine.preserve()
 
+    async def ending(self, ticket: str, went_silent: bool) -> Ending:
+        machine = self._get(ticket).machine
+        if went_silent:  # Only the caller's link waits for answers, so only it can tell.
+            machine.link.give_up()
+        return await machine.ending()
+
     async def release(self, ticket: str) -> None:
         lent = self._lent.pop(ticket, None)
         if layer := self._layers.pop(ticket, None):  # The backend ends that sandbox itself.
@@ -122,7 +129,7 @@ class Node:
     def _lend(self, ticket: str, machine: Machine) -> Launched:
         self._lent[ticket] = lent = _Lent(machine)
         machine.link.hand_over(lent.output.put, lent.lost.set)
-        return Launched(machine.id, machine.unenforced, machine.all_users)
+        return Launched(machine.id, machine.unenforced, machine.all_users, machine.host_disk)
 
     def _get(self, ticket: str) -> _Lent:
         if ticket not in self._lent:

@@ -16,7 +16,7 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from harbor_env.errors import SandboxError, TrialError
-from harbor_env.sandboxes.backend import BackendOptions, Image, Machine, Recipe, SandboxSpec
+from harbor_env.sandboxes.backend import BackendOptions, Ending, Image, Machine, Recipe, SandboxSpec
 from harbor_env.sandboxes.build_context import context_digest
 from harbor_env.sandboxes.cluster.node import Launched
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
@@ -24,6 +24,7 @@ from harbor_env.sandboxes.link import Link
 from harbor_env.tasks.files import walk
 
 _PIECE_BYTES = 16 << 20
+_PATIENCE_SEC = 30
 
 
 @dataclass
@@ -136,8 +137,24 @@ class RemoteBackend:
         async def preserve() -> str:
             return f"{await node.call('preserve', ticket)} on {node.address}"
 
+        async def ending() -> Ending:
+            try:
+                found: Ending = await asyncio.wait_for(node.call("ending", ticket, link.went_silent), _PATIENCE_SEC)
+            except (SandboxError, TimeoutError):
+                return "outside"
+            return found
+
         link, forwarding = Link(incoming(), outgoing), asyncio.create_task(forward())
-        return Machine(launched.id, link, destroy, preserve, launched.unenforced, all_users=launched.all_users)
+        return Machine(
+            launched.id,
+            link,
+            destroy,
+            preserve,
+            ending,
+            launched.unenforced,
+            all_users=launched.all_users,
+            host_disk=launched.host_disk,
+        )
 
 
 def _pack(context: Path, file: IO[bytes]) -> None:

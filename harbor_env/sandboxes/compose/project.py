@@ -6,34 +6,40 @@ import json
 import re
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes.backend import KEEP_ALIVE, SUPERVISOR, Image, Recipe, SandboxSpec
 from harbor_env.sandboxes.compose.command import run_compose
-from harbor_env.sandboxes.compose.vetting import Json, host_demands, require_consent, vet_source
+from harbor_env.sandboxes.compose.log_mounts import LOG_VARIABLES, share_log_folders
+from harbor_env.sandboxes.compose.vetting import MAIN, Json, host_demands, require_consent, vet_source
+from harbor_env.tasks.scripts import text_of
 
-MAIN = "main"
-# Older tasks mount Harbor's log folders by these variables. Here each becomes a volume of the project.
-_LOG_FOLDERS = {"VERIFIER_LOGS": "verifier", "AGENT_LOGS": "agent", "ARTIFACTS": "artifacts"}
-_LOG_MARK = "/harbor-env-logs/"
+_MOST_RESTARTS = 10
 _NANOSECONDS = {"h": 3600e9, "m": 60e9, "s": 1e9, "ms": 1e6, "us": 1e3, "µs": 1e3, "ns": 1}
 _BUILD_KEYS = {"context", "dockerfile", "args", "target", "labels", "tags", "cache_from", "no_cache", "pull"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Project:
+    """A Compose file, as `docker compose config` gives it."""
+
     model: Json
 
     @classmethod
     async def read(
-        cls, file: Path, main: Json, given: Mapping[str, str], allow_env: Collection[str], host_access: bool
+        cls,
+        file: Path,
+        main: Json,
+        given: Mapping[str, str],
+        allow_env: Collection[str],
+        *,
+        host_access: bool,
+        log_mounts: bool,
     ) -> Self:
         """`main` says where the main service's image comes from, unless the file says otherwise."""
-        logs = {f"HOST_{name}_PATH": _LOG_MARK + folder for name, folder in _LOG_FOLDERS.items()}
-        logs |= {f"ENV_{name}_PATH": f"/logs/{folder}" for name, folder in _LOG_FOLDERS.items()}
-        variables = vet_source(file, {**given, **logs}, allow_env, host_access)
+        variables = vet_source(file, {**given, **(LOG_VARIABLES if log_mounts else {})}, allow_env, host_access)
         with tempfile.NamedTemporaryFile() as output:
             arguments = [
                 "-f",
@@ -48,13 +54,49 @@ class Project:
             if status and re.search("unknown (shorthand )?flag|not a docker command|unknown command", complaint):
                 raise SandboxError(f"{file} needs the Docker Compose plugin, version 2.20 or later: {complaint}")
             if status:
-                raise TaskError(f"{file} is not valid: {complaint}")
+                is_older = any(name in complaint for name in LOG_VARIABLES)
+                hint = " Only the rules harbor-0.13 give the variables for the log folders." if is_older else ""
+                raise TaskError(f"{file} is not valid: {complaint}{hint}")
             model = json.loads(Path(output.name).read_bytes())
-        _share_log_folders(model)
+        if "image" in main:  # Harbor builds nothing for a task that names its image.
+            model["services"][MAIN].pop("build", None)
+        share_log_folders(model)
         if features := list(_unsupported(model)):
             raise UnsupportedFeatureError(f"{file} uses what harbor-env cannot honour: {', '.join(features)}.")
         require_consent(file, list(host_demands(model, file.parent)), host_access)
         return cls(model)
+
+    @property
+    def has_sidecars(self) -> bool:
+        return len(self.model["services"]) > 1
+
+    @property
+    def restarts_of_main(self) -> int:
+        """How often its command may be started again, should it end as the project comes up."""
+        main = self.model["services"][MAIN]
+        policy, _, count = main.get("restart", "no").partition(":")
+        if deployed := main.get("deploy", {}).get("restart_policy"):
+            policy, count = deployed.get("condition", "any"), deployed.get("max_attempts")
+        return 0 if policy in ("no", "none") else int(count or _MOST_RESTARTS)
+
+    def mounts(self, folder: str) -> bool:
+        """Whether the main service has anything mounted at, above or below the folder."""
+        return any(_overlap(mount["target"], folder) for mount in self.model["services"][MAIN].get("volumes") or ())
+
+    def text_of_sidecars_sharing(self, folders: Collection[str]) -> str:
+        services, texts = self.model["services"], []
+        for mount in services[MAIN].get("volumes") or ():
+            if not (mount.get("source") and any(_overlap(mount["target"], folder) for folder in folders)):
+                continue
+            for name, service in services.items():
+                its_mounts = service.get("volumes") or ()
+                if name != MAIN and any(each.get("source") == mount["source"] for each in its_mounts):
+                    texts += [*folders, json.dumps(service), *_files_of(service)]
+        return "\n".join(texts)
+
+    def image_name(self, service: str) -> str | None:
+        name = self.model["services"][service].get("image")
+        return name and _literal(name)
 
     def source(self, service: str) -> str | tuple[Path, Recipe]:
         """An image's name, or what to build."""
@@ -97,7 +139,7 @@ class Project:
                 _confine(network, subnets, offline=spec.network == "off")
         for name, service in model["services"].items():
             # Published ports and fixed names would collide between rollouts, and open the host to the network.
-            for key in ("build", "ports", "logging", "restart"):
+            for key in ("build", "ports", "logging"):
                 service.pop(key, None)
             if alias := service.pop("container_name", None):
                 for key, joined in service.get("networks", {}).items():
@@ -112,6 +154,9 @@ class Project:
 def _supervise(main: Json, spec: SandboxSpec) -> None:
     main |= {"entrypoint": [SUPERVISOR], "command": [], "user": "0:0", "stdin_open": True, "tty": False, "init": False}
     main["logging"] = {"driver": "none"}
+    # A new supervisor would have no runner. The trial restarts the service's own command.
+    main.pop("restart", None)
+    main.get("deploy", {}).pop("restart_policy", None)
     main.pop("healthcheck", None)
     if spec.image.healthcheck:  # The trial runs the real one. Compose will not wait for a disabled one.
         main["healthcheck"] = {"test": ["CMD-SHELL", "true"], "interval": "1s"}
@@ -132,14 +177,20 @@ def _confine(network: Json, subnets: Iterator[str], *, offline: bool) -> None:
         network |= {"internal": True, "driver_opts": {"com.docker.network.bridge.inhibit_ipv4": "true"}}
 
 
-def _share_log_folders(model: Json) -> None:
-    for service in model["services"].values():
-        for mount in service.get("volumes") or ():
-            if mount.get("source", "").startswith(_LOG_MARK):
-                volume = f"logs-{mount['source'].removeprefix(_LOG_MARK).replace('/', '-')}"
-                mount.pop("bind", None)
-                mount |= {"type": "volume", "source": volume}
-                model.setdefault("volumes", {})[volume] = {}
+def _overlap(first: str, second: str) -> bool:
+    return PurePosixPath(first).is_relative_to(second) or PurePosixPath(second).is_relative_to(first)
+
+
+def _files_of(service: Json) -> Iterator[str]:
+    """The text of the task's files that a service is built from or mounts."""
+    paths = [Path(_literal(each["source"])) for each in service.get("volumes") or () if each["type"] == "bind"]
+    if "build" in service:
+        paths.append(Path(_literal(service["build"]["context"])))
+    for path in paths:
+        if path.is_file() and path.stat().st_size < 1 << 20:
+            yield path.read_text("utf-8", "replace")
+        elif path.is_dir() and "build" in service and path == paths[-1]:
+            yield text_of([path])
 
 
 def _unsupported(model: Json) -> Iterator[str]:

@@ -13,6 +13,7 @@ from harbor_env.tasks.text_files import read_text, require_inside
 from harbor_env.tasks.variables import look_up
 
 Json = dict[str, Any]
+MAIN = "main"
 
 _HARMLESS = frozenset(
     """

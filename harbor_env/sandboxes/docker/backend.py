@@ -22,6 +22,7 @@ from harbor_env.sandboxes.backend import (
     SandboxSpec,
     supervisor_path,
 )
+from harbor_env.sandboxes.docker.endings import EndingWatch
 from harbor_env.sandboxes.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.docker.images import Images
 from harbor_env.sandboxes.docker.services import Services
@@ -42,6 +43,7 @@ class DockerBackend:
         self.options = options
         self._engine = Engine()
         self._images = Images(self._engine, options)
+        self._quotas: bool | None = None
 
     async def pull(self, reference: str) -> Image:
         return await self._images.pull(reference)
@@ -72,8 +74,11 @@ class DockerBackend:
         services = Services(name, self._engine, self._images, self.options) if spec.project else None
         container = services.container("main") if services else name
         link: Link | None = None
+        watch: EndingWatch | None = None
 
         async def destroy() -> None:
+            if watch:
+                watch.close()
             try:
                 await (services.remove() if services else self._remove(name))
             finally:
@@ -81,7 +86,11 @@ class DockerBackend:
                     link.close()
 
         try:
-            await (services.create(spec) if services else uninterrupted(self._create(name, spec)))
+            if services:
+                await services.create(spec)
+                has_quota = False
+            else:
+                has_quota = await uninterrupted(self._create(name, spec))
             await uninterrupted(
                 self._engine.call("copy into a container", lambda api: api.put_archive(container, "/", archive))
             )
@@ -93,7 +102,10 @@ class DockerBackend:
             await uninterrupted(asyncio.gather(destroy(), return_exceptions=True))
             raise
         preserve = functools.partial(self._preserve, container, spec.image)
-        return Machine(container, link, destroy, preserve, ("storage_mb",) if spec.storage_mb else (), services)
+        watch = EndingWatch(self._engine, container, link)
+        unenforced = ("storage_mb",) if spec.storage_mb and not has_quota else ()
+        host_disk = "/etc/hostname" if has_quota else "/"  # The engine mounts that file from its own folder.
+        return Machine(container, link, destroy, preserve, watch.ending, unenforced, services, host_disk=host_disk)
 
     async def _preserve(self, container: str, image: Image) -> str:
         """As an image, since the container itself must end with its runner."""
@@ -113,11 +125,28 @@ class DockerBackend:
                 ) from error
             raise
 
-    async def _create(self, name: str, spec: SandboxSpec) -> None:
+    async def _may_have_quotas(self) -> bool:
+        """Only on XFS. Other drivers count the image too, or take the option and ignore it."""
+        if self._quotas is None:
+            info = await self._engine.call("describe itself", lambda api: api.info())
+            self._quotas = info["Driver"] == "overlay2" and ["Backing Filesystem", "xfs"] in (
+                info["DriverStatus"] or ()
+            )
+        return self._quotas
+
+    async def _create(self, name: str, spec: SandboxSpec) -> bool:
+        """Returns whether the container's disk is limited."""
         config = self._container_config(name, spec)
+        has_quota = bool(spec.storage_mb) and await self._may_have_quotas()
+        if has_quota:
+            config["HostConfig"]["StorageOpt"] = {"size": f"{spec.storage_mb}M"}
         try:
             await self._engine.call("create a container", lambda api: api.create_container_from_config(config, name))
+            return has_quota
         except EngineError as error:
+            if has_quota and "storage-opt" in str(error):  # The disk is not mounted with pquota.
+                self._quotas = False
+                return await self._create(name, spec)
             if error.status == 404:  # Someone removed the image. The next rollout gets it again.
                 self._images.known.forget()
             if "range of cpus" in str(error).lower():

@@ -1,16 +1,18 @@
 """The connection to a Docker engine, wherever DOCKER_HOST or the current context puts it."""
 
 import asyncio
+import contextlib
 import functools
+import json
 import os
 import socket
 import ssl
 import subprocess
 import threading
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
 
 import docker
 from docker.context import ContextAPI
@@ -105,6 +107,27 @@ class Engine:
         except (OSError, asyncio.IncompleteReadError) as error:
             raise SandboxError(f"Docker could not attach to the container: {error}") from error
         return reader, writer
+
+    @contextlib.asynccontextmanager
+    async def events(self, container: str) -> AsyncIterator[AsyncIterator[dict[str, Any]]]:
+        """The container's events, past and to come. The SDK's own stream cannot be given a deadline."""
+
+        async def read() -> AsyncIterator[dict[str, Any]]:
+            async for line in reader:
+                if line.startswith(b"{") and "Action" in (event := json.loads(line)):
+                    yield event
+
+        query = urlencode({"since": 1, "filters": json.dumps({"container": [container]})})
+        try:
+            reader, writer = await self._dial()
+            try:
+                # HTTP/1.0, so that the answer does not come in chunks.
+                writer.write(f"GET /events?{query} HTTP/1.0\r\nHost: docker\r\n\r\n".encode())
+                yield read()
+            finally:
+                writer.transport.abort()
+        except (OSError, ValueError) as error:
+            raise SandboxError(f"Docker could not list the container's events: {error}") from error
 
     async def _dial(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         url = urlsplit(self.host if "://" in self.host else f"tcp://{self.host}")

@@ -18,7 +18,9 @@ from harbor_env.errors import HealthcheckError, SandboxError, TaskError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions, SandboxSpec
 from harbor_env.sandboxes.compose.command import compose_command, engine_environment, run_compose
-from harbor_env.sandboxes.compose.project import MAIN
+from harbor_env.sandboxes.compose.images import ProjectImages
+from harbor_env.sandboxes.compose.log_mounts import open_folders_archive
+from harbor_env.sandboxes.compose.vetting import MAIN
 from harbor_env.sandboxes.docker.engine import Engine
 from harbor_env.sandboxes.docker.images import Images
 from harbor_env.sandboxes.lifetime import claim, uninterrupted
@@ -41,12 +43,9 @@ class Services:
 
     async def create(self, spec: SandboxSpec) -> None:
         assert spec.project
-        images = {MAIN: spec.image.id}
+        images, finder = {MAIN: spec.image.id}, ProjectImages(spec.project, self._images)
         for service in spec.project.model["services"].keys() - {MAIN}:
-            source = spec.project.source(service)
-            images[service] = (
-                await (self._images.pull(source) if isinstance(source, str) else self._images.build(*source))
-            ).id
+            images[service] = (await finder.get(service)).id
         labels = {OWNER_LABEL: f"{socket.gethostname()}:{self._start_sweeper()}"}
         for _ in range(_ATTEMPTS_AT_A_SUBNET):
             self._model = spec.project.instance(spec, images, labels, _small_subnets(), dict(self._options.extra_hosts))
@@ -56,6 +55,11 @@ class Services:
             await uninterrupted(run_compose(self._name, self._model, "down", "--volumes"))
         if status:
             raise SandboxError(f"Compose could not create the services: {complaint}")
+        if archive := open_folders_archive(self._model):
+            main = self.container(MAIN)
+            await uninterrupted(
+                self._engine.call("open the log folders", lambda api: api.put_archive(main, "/", archive))
+            )
 
     async def start(self) -> None:
         status, complaint = await run_compose(self._name, self._model, "up", "--no-recreate", "--wait")

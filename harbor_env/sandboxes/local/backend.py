@@ -1,27 +1,32 @@
 """The local backend: it joins the image cache, a container and its network."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import sys
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from harbor_env.errors import SandboxError, UnsupportedFeatureError
+from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import STAND_IN, BackendOptions, Image, Machine, Recipe, SandboxSpec
 from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
 from harbor_env.sandboxes.local import network, stand_in
-from harbor_env.sandboxes.local.container import Container, scratch_dir
+from harbor_env.sandboxes.local.container import Container, Filesystem, scratch_dir
 from harbor_env.sandboxes.local.images import Images
-from harbor_env.sandboxes.local.oci import Confinement
+from harbor_env.sandboxes.local.oci import HOST_DISK, Confinement
 from harbor_env.sandboxes.local.privileges import get_privileges
-from harbor_env.sandboxes.local.probe import LIMITS, Abilities, probe
+from harbor_env.sandboxes.local.probe import LIMITS, Abilities, probe, probe_storage
 from harbor_env.sandboxes.local.store import Store
+
+_IPV6_NAMES = ("fe00::0\tip6-localnet", "ff00::0\tip6-mcastprefix", "ff02::1\tip6-allnodes", "ff02::2\tip6-allrouters")
 
 
 class LocalBackend:
+    """Sandboxes on this machine, with runc and no daemon."""
+
     name = "local"
 
     def __init__(self, options: BackendOptions) -> None:
@@ -37,9 +42,14 @@ class LocalBackend:
         self._store = Store(self.privileges)
         self.images = Images(self._store, self.privileges, options)
         self._abilities: Once[Abilities] = Once()
+        self._limits_storage: Once[bool] = Once()
+        self._volumes: Once[list[str]] = Once()
 
     async def abilities(self) -> Abilities:
         return await self._abilities.get("local probe", lambda: probe(self._scratch, self.privileges))
+
+    async def limits_storage(self) -> bool:
+        return await self._limits_storage.get("local storage", lambda: probe_storage(self._scratch, self.privileges))
 
     async def pull(self, reference: str) -> Image:
         if self.options.stand_in_image:
@@ -73,40 +83,72 @@ class LocalBackend:
         abilities = await self.abilities()
         asked = {limit: value for limit in (*LIMITS, "storage_mb") if (value := getattr(spec, limit))}
         enforced = {limit: value for limit, value in asked.items() if limit in abilities.limits}
+        if spec.storage_mb and await self.limits_storage():
+            enforced["storage_mb"] = spec.storage_mb
         mode = (self.options.network or "outbound") if spec.network == "on" else "none"
         confinement = Confinement(
-            **enforced, host_network=mode == "host", relayed=spec.network == "relayed", systemd=abilities.systemd
+            **enforced,
+            host_network=mode == "host",
+            relayed=spec.network == "relayed",
+            systemd=abilities.systemd,
+            devices=abilities.devices,
         )
         layers = self._store.layers(spec.image.id) or [self._scratch / "root"]
         overlays = stand_in.overlays_with_host(layers) if self.options.stand_in_image else {"": layers}
         container = Container(self._scratch, self.privileges)
+        etc = self._network_files(container.name[-12:], mode, spec)
+        filesystem = Filesystem(overlays, await self._volume_paths(spec.image), etc)
         cleanup = contextlib.AsyncExitStack()
         cleanup.push_async_callback(container.stop)
         try:
-            await container.start(overlays, confinement, keep_changes_in)
+            await container.start(filesystem, confinement, keep_changes_in)
             if mode == "outbound":
                 await cleanup.enter_async_context(network.outbound_access(await container.pid(), self.privileges))
-            await self._write_network_files(Files(container.link), container.name[-12:], mode, spec)
+            await _add_dockers_files(Files(container.link), has_own_disk="storage_mb" in enforced)
         except BaseException:
             await uninterrupted(cleanup.aclose())
             raise
-        unenforced = tuple(limit for limit in asked if limit not in enforced)
-        preserve = functools.partial(
-            self._store.keep, container.name, {point: container.folder / f"changes{point}" for point in overlays}
-        )
         return Machine(
-            container.name, container.link, cleanup.aclose, preserve, unenforced, all_users=self.privileges.all_users
+            container.name,
+            container.link,
+            cleanup.aclose,
+            functools.partial(
+                self._store.keep, container.name, {point: container.changes(point) for point in overlays}
+            ),
+            container.ending,
+            unenforced=tuple(limit for limit in asked if limit not in enforced),
+            all_users=self.privileges.all_users,
+            host_disk=HOST_DISK if "storage_mb" in enforced else "/",
         )
 
-    async def _write_network_files(self, files: Files, hostname: str, mode: str, spec: SandboxSpec) -> None:
-        hosts = ["127.0.0.1 localhost", "::1 localhost ip6-localhost ip6-loopback"]
-        hosts.append(f"{network.ADDRESS if mode == 'outbound' else '127.0.1.1'} {hostname}")
-        hosts += [f"{address} {host}" for host, address in spec.hosts(self.options).items()]
-        resolver = (
-            Path("/etc/resolv.conf").read_text("utf-8", "replace")
-            if mode == "host"
-            else f"nameserver {network.NAME_SERVER}"
-        )
-        contents = {"hostname": hostname, "hosts": "\n".join(hosts), "resolv.conf": resolver}
-        writes = (files.write(f"/etc/{name}", f"{content}\n".encode()) for name, content in contents.items())
-        await in_batches([files.make_folder("/etc"), *writes])
+    async def _volume_paths(self, image: Image) -> list[str]:
+        """With the image's links followed by a sandbox, since the host would follow them to its own files."""
+
+        async def resolve() -> list[str]:
+            machine = await self.launch(SandboxSpec(dataclasses.replace(image, volumes=()), network="off"))
+            try:
+                return sorted({await Files(machine.link).resolve(path) for path in image.volumes} - {"/"})
+            except OSError as error:
+                raise TaskError(f"A VOLUME of the image cannot be mounted: {error}") from None
+            finally:
+                await uninterrupted(machine.destroy())
+
+        return await self._volumes.get(f"local volumes {image.id}", resolve) if image.volumes else []
+
+    def _network_files(self, hostname: str, mode: str, spec: SandboxSpec) -> dict[str, str]:
+        hosts = ["127.0.0.1\tlocalhost", "::1\tlocalhost ip6-localhost ip6-loopback", *_IPV6_NAMES]
+        hosts += [f"{address}\t{host}" for host, address in spec.hosts(self.options).items()]
+        hosts.append(f"{network.ADDRESS if mode == 'outbound' else '127.0.1.1'}\t{hostname}")
+        if mode == "host":
+            resolver = Path("/etc/resolv.conf").read_text("utf-8", "replace")
+        else:
+            resolver = f"nameserver {network.NAME_SERVER}"
+        return {"hostname": f"{hostname}\n", "hosts": "\n".join(hosts) + "\n", "resolv.conf": f"{resolver}\n"}
+
+
+async def _add_dockers_files(files: Files, *, has_own_disk: bool) -> None:
+    """Scripts look at these to learn that they are in a container, and what is mounted."""
+    additions = [files.make_link("/etc/mtab", "/proc/mounts")]
+    if not has_own_disk:
+        additions.append(files.write("/.dockerenv", b"", 0o755))
+    await in_batches(additions)

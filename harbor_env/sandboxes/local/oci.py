@@ -1,6 +1,7 @@
 """runc's config.json: a default Docker container's namespaces, mounts and privileges."""
 
 import resource
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,23 +16,44 @@ _CAPABILITIES = """
 _MASKED_IN_PROC = "acpi asound interrupts kcore keys latency_stats sched_debug scsi timer_list timer_stats"
 _READ_ONLY_IN_PROC = "bus fs irq sys sysrq-trigger"
 _TUN = {"type": "c", "major": 10, "minor": 200}
+HOST_DISK = "/.dockerenv"  # In a container with a disk of its own, this one file lies on the host's.
+UNUSED_DEVICE = "/dev/unused"
+_UNUSED_NUMBERS = {"type": "c", "major": 60, "minor": 0}  # set aside for experiments, so it has no driver
 _CPU_PERIOD_US = 100_000
 
 
 @dataclass(frozen=True)
 class Confinement:
+    """What a container may use and do."""
+
     cpus: float | None = None
     memory_mb: int | None = None
     max_processes: int | None = None
     host_network: bool = False
     relayed: bool = False
     systemd: bool = False  # It makes the cgroup, as an ordinary user cannot.
+    storage_mb: int | None = None
+    devices: bool = False  # It may make device files, which is safe only where a cgroup says which it may open.
+    unused_device: bool = False  # to find that out with
+
+    @property
+    def has_cgroup(self) -> bool:
+        return bool(self.cpus or self.memory_mb or self.max_processes or self.devices)
 
 
-def runtime_config(name: str, root: Path, confinement: Confinement, privileges: Privileges) -> dict[str, Any]:
-    # Docker also gives MKNOD, and relies on a device cgroup, which not every host lets us make.
+def runtime_config(
+    name: str, root: Path, confinement: Confinement, privileges: Privileges, binds: Mapping[str, Path]
+) -> dict[str, Any]:
+    """`binds` gives the host's file or folder for each path in the container that is mounted from one."""
     capabilities = [f"CAP_{each}" for each in _CAPABILITIES.split()]
-    capabilities += ["CAP_NET_ADMIN"] * confinement.relayed
+    devices = []
+    if confinement.devices:
+        capabilities.append("CAP_MKNOD")
+    if confinement.relayed:
+        capabilities.append("CAP_NET_ADMIN")
+        devices.append(_TUN | {"path": "/dev/net/tun", "fileMode": 0o600})
+    if confinement.unused_device:
+        devices.append(_UNUSED_NUMBERS | {"path": UNUSED_DEVICE, "fileMode": 0o600})
     open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1 << 20)
     namespaces = ["mount", "pid", "ipc", "uts", "cgroup", *([] if confinement.host_network else ["network"])]
     return {
@@ -46,12 +68,12 @@ def runtime_config(name: str, root: Path, confinement: Confinement, privileges: 
             "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), capabilities),
             "rlimits": [{"type": "RLIMIT_NOFILE", "soft": open_files, "hard": open_files}],
         },
-        "mounts": _mounts(confinement, privileges),
+        "mounts": [*_mounts(confinement, privileges), *_bind_mounts(binds, confinement, privileges)],
         "linux": {
             "namespaces": [{"type": kind} for kind in namespaces],
             "cgroupsPath": f":harbor_env:{name[-16:]}" if confinement.systemd else "",
             "resources": _resources(confinement),
-            "devices": [_TUN | {"path": "/dev/net/tun", "fileMode": 0o600}] * confinement.relayed,
+            "devices": devices,
             "sysctl": {} if confinement.host_network else {"net.ipv4.ip_unprivileged_port_start": "0"},
             "maskedPaths": [
                 *(f"/proc/{each}" for each in _MASKED_IN_PROC.split()),
@@ -65,7 +87,12 @@ def runtime_config(name: str, root: Path, confinement: Confinement, privileges: 
 
 
 def _resources(confinement: Confinement) -> dict[str, Any]:
-    resources: dict[str, Any] = {"devices": [_TUN | {"allow": True, "access": "rw"}]} if confinement.relayed else {}
+    rules: list[dict[str, Any]] = []
+    if confinement.devices:  # runc then allows the harmless ones, such as /dev/null.
+        rules.append({"allow": False, "access": "rwm"})
+    if confinement.relayed:
+        rules.append(_TUN | {"allow": True, "access": "rw"})
+    resources: dict[str, Any] = {"devices": rules} if rules else {}
     if confinement.cpus:
         resources["cpu"] = {"quota": round(confinement.cpus * _CPU_PERIOD_US), "period": _CPU_PERIOD_US}
     if confinement.memory_mb:
@@ -75,6 +102,18 @@ def _resources(confinement: Confinement) -> dict[str, Any]:
     if confinement.max_processes:
         resources["pids"] = {"limit": confinement.max_processes}
     return resources
+
+
+def _bind_mounts(binds: Mapping[str, Path], confinement: Confinement, privileges: Privileges) -> list[dict[str, Any]]:
+    mounts = []
+    for path, source in binds.items():
+        options = ["bind"]
+        if path == HOST_DISK:  # Writing to it would get round the limit on storage.
+            options.append("ro")
+        elif not (confinement.devices or privileges.rootless):
+            options.append("nodev")
+        mounts.append({"destination": path, "type": "bind", "source": str(source), "options": options})
+    return mounts
 
 
 def _mounts(confinement: Confinement, privileges: Privileges) -> list[dict[str, Any]]:

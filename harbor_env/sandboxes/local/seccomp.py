@@ -37,6 +37,8 @@ PROFILE = {
     "syscalls": [
         _refuse(_REFUSED.split()),
         _refuse(["clone3"], errno.ENOSYS),  # Its flags cannot be inspected. On ENOSYS, C libraries use clone.
+        # The supervisor shields itself from this with a second group id, which a root-only namespace lacks.
+        _refuse(["prlimit64"], mask=0xFFFFFFFF, value=1),
         *(_refuse(["socket"], mask=0xFFFFFFFF, value=family) for family in _SOCKET_FAMILIES),
         *(_refuse(["clone"], mask=flag, value=flag) for flag in _NAMESPACE_FLAGS),
         *(_refuse(["personality"], mask=flag | _PERSONALITY_QUERY, value=flag) for flag in _PERSONALITY_FLAGS),

@@ -25,7 +25,12 @@ def unpack(archive: tarfile.TarFile, keep_owners: bool) -> None:
         elif path.name.startswith(_WHITEOUT):
             with contextlib.suppress(FileExistsError):
                 os.mknod(path.with_name(path.name.removeprefix(_WHITEOUT)), stat.S_IFCHR, 0)
-        elif not (member.ischr() or member.isblk()):
+        elif member.ischr() or member.isblk():
+            with contextlib.suppress(OSError):  # Only the host's root may.
+                kind = stat.S_IFCHR if member.ischr() else stat.S_IFBLK
+                os.mknod(path, kind, os.makedev(member.devmajor, member.devminor))
+                _describe(member, path, keep_owners)
+        else:
             _create(archive, member, path)
             if member.isdir():
                 folders.append((member, path))

@@ -2,7 +2,6 @@
 #include "supervisor.h"
 #include <dirent.h>
 #include <sys/prctl.h>
-#include <sys/statfs.h>
 
 #define MAX_DEPTH 256
 #define MAX_LINK 4096
@@ -99,6 +98,20 @@ void make_link(struct request *request) {
     answer(request->id, sys(symlinkat, text(request), AT_FDCWD, path));
 }
 
+/* Fields: path, the file that it is to be one more name of. */
+void make_hard_link(struct request *request) {
+    char *path = text(request);
+    remove_at(AT_FDCWD, path, 0);
+    answer(request->id, sys(linkat, AT_FDCWD, text(request), AT_FDCWD, path));
+}
+
+/* Fields: path. */
+void make_pipe(struct request *request) {
+    char *path = text(request);
+    remove_at(AT_FDCWD, path, 0);
+    answer(request->id, sys(mknodat, AT_FDCWD, path, S_IFIFO | 0600));
+}
+
 /* Fields: path. Links are removed, not followed. */
 void remove_tree(struct request *request) { answer(request->id, remove_at(AT_FDCWD, text(request), 0)); }
 
@@ -108,50 +121,75 @@ void change_mode(struct request *request) {
     answer(request->id, sys(fchmodat, AT_FDCWD, path, number(request)));
 }
 
-/* Fields: path. Answers with the bytes that an ordinary user could still write there. */
-void free_space(struct request *request) {
-    struct statfs disk;
-    if (sys(statfs, text(request), &disk)) return answer(request->id, -1);
-    emit_number(DONE, request->id, disk.f_files && disk.f_ffree < 16 ? 0 : disk.f_bavail * disk.f_bsize);
+static void give_to_root_at(int parent, const char *name, int depth) {
+    struct folder folder;
+    sys(fchownat, parent, name, 0, 0, AT_SYMLINK_NOFOLLOW);
+    if (depth > MAX_DEPTH || open_folder(&folder, parent, name) < 0) return;
+    for (const char *child; (child = next_name(&folder));) give_to_root_at(folder.fd, child, depth + 1);
+    sys(close, folder.fd);
+}
+
+/* Fields: path. Like `chown -R 0:0`, with its failures ignored. */
+void give_to_root(struct request *request) {
+    give_to_root_at(AT_FDCWD, text(request), 0);
+    answer(request->id, 0);
+}
+
+struct listing {
+    uint32_t id;
+    long allowance; /* bytes; below 0 once the listing is too long */
+    struct buffer unsent, relative;
+};
+
+/* A long listing goes out in pieces, since our memory counts towards the task's limit. */
+static void send_piece(struct listing *listing) {
+    listing->allowance -= listing->unsent.size;
+    emit(LISTED, listing->id, listing->unsent.bytes, listing->unsent.size);
+    listing->unsent.size = 0;
 }
 
 /* `relative` holds the entry's path below the listed one, and is left as it was found. */
-static int describe(struct buffer *listing, struct buffer *relative, int parent, const char *name, int depth) {
+static int describe(struct listing *listing, int parent, const char *name, int depth) {
     static char target[MAX_LINK + 1];
+    struct buffer *unsent = &listing->unsent, *relative = &listing->relative;
     struct stat status;
     if (sys(newfstatat, parent, name, &status, AT_SYMLINK_NOFOLLOW)) return -1;
     long target_size = S_ISLNK(status.st_mode) ? sys(readlinkat, parent, name, target, MAX_LINK) : 0;
     target[target_size > 0 ? target_size : 0] = 0;
-    append(listing, relative->bytes, relative->size);
-    append_field(listing, "");
-    append_field(listing, target);
-    long facts[] = {status.st_mode, status.st_size, status.st_mtime, status.st_ctime * 1000000000 + status.st_ctim.tv_nsec};
-    for (size_t i = 0; i < sizeof facts / sizeof *facts; i++) append_field(listing, decimal(facts[i]));
-    if (listing->size > MAX_PAYLOAD) return errno = E2BIG, -1;
+    append(unsent, relative->bytes, relative->size);
+    append_field(unsent, "");
+    append_field(unsent, target);
+    long changed = status.st_ctime * 1000000000 + status.st_ctim.tv_nsec;
+    long shared_inode = S_ISREG(status.st_mode) && status.st_nlink > 1 ? status.st_ino : 0;
+    long facts[] = {status.st_mode, status.st_size, status.st_mtime, changed, shared_inode};
+    for (size_t i = 0; i < sizeof facts / sizeof *facts; i++) append_field(unsent, decimal(facts[i]));
+    if (unsent->size > CHUNK) send_piece(listing);
     if (!S_ISDIR(status.st_mode) || !depth) return 0;
 
     struct folder folder;
     if (open_folder(&folder, parent, name) < 0) return -1;
     size_t own_size = relative->size;
-    for (const char *child; listing->size <= MAX_PAYLOAD && (child = next_name(&folder)); relative->size = own_size) {
+    for (const char *child; listing->allowance >= 0 && (child = next_name(&folder)); relative->size = own_size) {
         append(relative, "/", own_size > 0);
         append(relative, child, strlen(child));
-        describe(listing, relative, folder.fd, child, depth - 1); /* An entry may vanish while we look. */
+        describe(listing, folder.fd, child, depth - 1); /* An entry may vanish while we look. */
     }
     sys(close, folder.fd);
-    return listing->size > MAX_PAYLOAD ? (errno = E2BIG, -1) : 0;
+    return listing->allowance < 0 ? (errno = E2BIG, -1) : 0;
 }
 
-/* Fields: path, depth, uid and gid to look as (/proc shows a process's files only to its own user).
- * Answers with six fields an entry: relative path, link target, mode, size, mtime, ctime in nanoseconds. */
+/* Fields: path, depth, most bytes, uid and gid to look as (/proc shows a process's files only to its own user).
+ * Gives seven fields an entry: relative path, link target, mode, size, mtime, ctime in nanoseconds, and the inode of
+ * a file with several names. All but the end of a long listing comes as LISTED events. */
 void list_tree(struct request *request) {
     char *path = text(request);
-    long depth = number(request), uid = number(request), gid = number(request);
+    long depth = number(request);
+    struct listing listing = {.id = request->id, .allowance = number(request)};
+    long uid = number(request), gid = number(request);
     sys(setfsgid, gid), sys(setfsuid, uid);
-    struct buffer listing = {0}, relative = {0};
-    if (describe(&listing, &relative, AT_FDCWD, path, depth < MAX_DEPTH ? depth : MAX_DEPTH)) answer(request->id, -1);
-    else emit(DONE, request->id, listing.bytes, listing.size);
-    release(&listing), release(&relative);
+    if (describe(&listing, AT_FDCWD, path, depth < MAX_DEPTH ? depth : MAX_DEPTH)) answer(request->id, -1);
+    else emit(DONE, request->id, listing.unsent.bytes, listing.unsent.size);
+    release(&listing.unsent), release(&listing.relative);
     sys(setfsuid, 0), sys(setfsgid, 0);
     sys(prctl, PR_SET_DUMPABLE, 0); /* A change of identity resets it to the system's default. */
 }

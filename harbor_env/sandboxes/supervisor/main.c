@@ -20,6 +20,11 @@ static void (*const handlers[])(struct request *) = {
     [CHMOD] = change_mode,
     [SPACE] = free_space,
     [TUNNEL] = open_tunnel,
+    [WATCH] = watch_disk,
+    [LOWEST] = lowest_space,
+    [CHOWN] = give_to_root,
+    [HARD_LINK] = make_hard_link,
+    [PIPE] = make_pipe,
 };
 
 static void serve_runner(void) {
@@ -45,6 +50,8 @@ static void serve_runner(void) {
 }
 
 int main(void) {
+    /* prlimit works only on a process whose three group ids are the caller's, so no command can starve us. */
+    sys(setresgid, 0, 0, 65534);
     /* Without this, root in the sandbox could trace us or forge frames through /proc/1/fd. */
     sys(prctl, PR_SET_DUMPABLE, 0);
     /* runc passes the runner's socket as 3, since it would copy stdin and stdout through itself. */
@@ -67,7 +74,7 @@ int main(void) {
             polled[count] = stream;
             fds[count++] = (struct pollfd){stream->fd, events, 0};
         }
-        if (sys(ppoll, fds, count) < 0 && errno != EINTR) quit(1, "supervisor: poll failed\n");
+        if (sys(ppoll, fds, count, sample_disk()) < 0 && errno != EINTR) quit(1, "supervisor: poll failed\n");
         /* Streams first: a request may close one and reuse its slot. */
         for (int i = 2; i < count; i++)
             if (fds[i].revents) serve_stream(polled[i], fds[i].revents);

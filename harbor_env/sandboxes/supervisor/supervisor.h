@@ -16,7 +16,6 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#define MAX_PAYLOAD (8 << 20)
 #define MAX_STREAMS 1024
 #define CHUNK (64 << 10)
 
@@ -31,9 +30,10 @@ struct __attribute__((packed)) header {
 };
 
 enum request_kind {
-    SPAWN = 1, SIGNAL, LISTEN, SEND, CLOSE, PAUSE, RESUME, WRITE, READ, MKDIR, LINK, REMOVE, LIST, CHMOD, SPACE, TUNNEL
+    SPAWN = 1, SIGNAL, LISTEN, SEND, CLOSE, PAUSE, RESUME, WRITE, READ, MKDIR, LINK, REMOVE, LIST, CHMOD, SPACE, TUNNEL,
+    WATCH, LOWEST, CHOWN, HARD_LINK, PIPE
 };
-enum event_kind { DONE = 64, FAILED, STDOUT, STDERR, EXITED, ACCEPTED, RECEIVED, CLOSED, SENT };
+enum event_kind { DONE = 64, FAILED, STDOUT, STDERR, EXITED, ACCEPTED, RECEIVED, CLOSED, SENT, LISTED };
 
 struct request {
     uint32_t id;
@@ -88,7 +88,12 @@ void set_signal_handler(int signal, void (*)(int));
 /* files.c */
 void write_file(struct request *), read_file(struct request *), make_folder(struct request *);
 void make_link(struct request *), remove_tree(struct request *), list_tree(struct request *);
-void change_mode(struct request *), free_space(struct request *);
+void change_mode(struct request *), give_to_root(struct request *);
+void make_hard_link(struct request *), make_pipe(struct request *);
+
+/* disk.c */
+void free_space(struct request *), watch_disk(struct request *), lowest_space(struct request *);
+struct timespec *sample_disk(void);
 
 /* tunnel.c */
 void open_tunnel(struct request *);

@@ -58,8 +58,8 @@ class _PackageVerifier(Verifier):
 
     async def upload(self) -> None:
         """The tests get the folders as BenchFlow leaves them."""
-        await self._restore_log_folders()
-        await self._files.reset_folder(VERIFIER_LOGS, 0o777)
+        await self._sandbox.folders.restore_logs()
+        await self._files.reset_folder(self._sandbox.folders.real(VERIFIER_LOGS), 0o777)
         await self._files.write(f"{AGENT_LOGS}/{transcript.FILE_NAME}", self._case.transcript.encode())
         if not await self._files.status("/app"):
             await self._files.make_folder("/app")
@@ -97,6 +97,7 @@ class CodeVerifier(_PackageVerifier):
         except (VerifierOutputParseError, ValueError, RecursionError):
             result.warnings.append(f"{package.details_path} is not JSON of at most {MAX_REWARD_BYTES >> 20} MiB.")
         files = [await read_reward_file(self._files, path) for path in (REWARD_JSON, REWARD_TXT)]
+        self.read_json = files[0] is not None
         result.envelope = parse_envelope(files[0], files[1], package.contract)
         return {"reward": result.envelope["reward"]}
 
@@ -113,7 +114,9 @@ class RunnerVerifier(_PackageVerifier):
             async with asyncio.timeout(seconds):
                 result.envelope, result.reward_details = await self._score()
         except TimeoutError:
-            raise VerifierTimeoutError(f"The judge was stopped after its {seconds:g} s.") from None
+            error = VerifierTimeoutError(f"The judge was stopped after its {seconds:g} s.")
+            error.external = self._case.judge is not None
+            raise error from None
         for name, document in (("reward.json", result.envelope), ("reward-details.json", result.reward_details)):
             self.texts_to_save[f"verifier/{name}"] = json.dumps(document, indent=2)
 

@@ -1,0 +1,21 @@
+"""On a full disk honest work fails its tests, and would be trained on as a 0."""
+
+from harbor_env.errors import DiskFullError
+from harbor_env.sandboxes import Sandbox
+
+_LEAST_FREE_BYTES = 1 << 20
+_LEAST_FREE_OF_ITS_OWN = 64 << 10
+
+
+async def require_shared_disk_space(sandbox: Sandbox) -> None:
+    """Nobody can say who filled a shared disk, or whom that harmed, so it masks everyone who ran meanwhile."""
+    if await sandbox.files.lowest_free_space() < _LEAST_FREE_BYTES:
+        raise DiskFullError("The disk under the sandbox was full while it ran.")
+
+
+def has_own_disk(sandbox: Sandbox) -> bool:
+    return sandbox.machine.host_disk != "/"
+
+
+async def own_disk_is_full(sandbox: Sandbox) -> bool:
+    return has_own_disk(sandbox) and await sandbox.files.free_space("/") < _LEAST_FREE_OF_ITS_OWN
