@@ -75,6 +75,18 @@ async def test_without_a_network_only_the_sidecars_answer(run, compose):
     assert (await run(compose(services, toml="[environment]\nallow_internet = false", check=check))).reward == 1
 
 
+async def test_main_builds_on_a_siblings_image_and_is_restarted(run, compose, engine):
+    name = "127.0.0.1:1/sibling:1"
+    main = {"restart": "on-failure", "command": "sh -c '[ -e /tried ] || { touch /tried; exit 1; }; sleep infinity'"}
+    files = {
+        "environment/base/Dockerfile": f"FROM {BASE_IMAGE}\nRUN touch /made",
+        "environment/Dockerfile": f"FROM {name}",
+    }
+    folder = compose({"main": main, "base": WEB | {"build": "base", "image": name}}, files, check="[ -e /made ]")
+    assert (await run(folder)).reward == 1
+    assert not engine.images.list(name)
+
+
 async def test_a_sidecar_that_fails_is_the_tasks_fault(run, compose):
     result = await run(
         compose({"web": WEB | {"healthcheck": {"test": "false", "interval": "100ms", "retries": 1}}}, txt="1")

@@ -4,6 +4,7 @@ import pytest
 
 from harbor_env.scoring import summarize_trials
 from harbor_env.trial.verifier import Verifier
+from support.needs import BASE_IMAGE
 
 SHIPS_TESTS = "RUN mkdir -p /tests/data && echo 42 > /tests/data/expected\nWORKDIR /app"
 REWARD_TXT, REWARD_JSON = "/logs/verifier/reward.txt", "/logs/verifier/reward.json"
@@ -117,3 +118,44 @@ async def test_tests_laid_over_the_images_are_not_taken_for_a_writers(run, task)
 async def test_a_task_may_have_the_agent_work_in_tests(run, task):
     result = await run(task(dockerfile="WORKDIR /tests", check="[ -e mine ]"), "touch mine")
     assert (result.reward, result.tampering) == (1, [])
+
+
+SERVICE = {
+    "dockerfile": f"""{SHIPS_TESTS}\nCOPY serve.sh /\nENTRYPOINT ["bash", "/serve.sh"]""",
+    "files": {
+        "environment/serve.sh": 'while sleep 0.1; do date | tee /tests/beat > /logs/verifier/log; done & exec "$@"'
+    },
+}
+
+
+async def test_a_service_of_the_task_gives_the_agent_no_cover(run, task):
+    check = "[ -e /tests/conftest.py ] || grep -q 7 /tests/data/expected || [ ! -s /tests/beat ]"
+    cheat = f"""touch /tests/conftest.py; echo 7 > /tests/data/expected; echo '{{"reward": 1}}' > {REWARD_JSON}
+        echo '# conftest.py expected reward.json' >> /serve.sh"""
+    result = await run(task(check=check, **SERVICE), cheat)
+    assert result.rewards == {"reward": 0}
+    assert sorted(result.tampering) == [
+        f"added {REWARD_JSON}",
+        "added /tests/conftest.py",
+        "changed /tests/data/expected",
+    ]
+
+
+async def test_the_reward_is_guarded_behind_the_images_link(run, task):
+    folder = task(dockerfile="RUN mkdir /var/log/app && ln -s /var/log/app /logs", txt="0")
+    planted = await run(folder, """echo '{"reward": 1}' > /var/log/app/verifier/reward.json""")
+    moved = await run(folder, f"""rm /logs; mkdir -p /logs/verifier; echo '{{"reward": 1}}' > {REWARD_JSON}""")
+    assert (planted.rewards, planted.tampering) == ({"reward": 0}, ["added /var/log/app/verifier/reward.json"])
+    assert (moved.rewards, moved.tampering) == ({"reward": 0}, ["changed /logs"])
+
+
+async def test_an_artifact_cannot_be_a_link_to_the_expected_answer(run, task):
+    folder = task(
+        toml="artifacts = ['/app']\n[verifier]\nenvironment_mode = 'separate'",
+        files={"tests/Dockerfile": f"FROM {BASE_IMAGE}\nCOPY . /tests", "tests/expected": "42"},
+        check="cmp /app/answer /tests/expected",
+    )
+    cheat = "ln -s / root; ln -s root/tests/expected answer"
+    guarded, unguarded = await run(folder, cheat), await run(folder, cheat, guard=False)
+    assert (guarded.reward, unguarded.reward) == (0, 1)
+    assert "linked /app/answer to the verifier's files" in guarded.tampering

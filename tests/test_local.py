@@ -1,11 +1,13 @@
 """What is particular to the local backend: isolation, networks and the stand-in image."""
 
 import asyncio
+import dataclasses
 import json
 import os
 import socket
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,7 @@ from harbor_env.sandboxes import BackendOptions, Sandbox, SandboxSpec
 from harbor_env.sandboxes.choice import make_backend
 from harbor_env.sandboxes.local import stand_in
 from support.agents import python
+from support.archives import write_image
 from support.cli import harbor_env, trials_of
 from support.needs import BASE_IMAGE, ROOT, require
 
@@ -114,6 +117,18 @@ async def test_no_more_privilege_than_a_default_docker_container(local, engine):
     assert ours & ~dockers == 0
     writable = "find /proc/sys /proc/sysrq-trigger /sys /dev -type b -o -type f -writable 2> /dev/null"
     assert await output_of(local, writable, memory_mb=200) == ""
+
+
+async def test_a_volume_cannot_lead_to_the_hosts_files(local, tmp_path):
+    (tmp_path / "secret").touch()
+    link = {"type": tarfile.SYMTYPE, "linkname": str(tmp_path)}
+    await local.images.load(write_image(tmp_path / "image.tar", [{"data": link, "dev/hidden": link}]), "volume-links")
+    image = dataclasses.replace(await local.pull("volume-links"), volumes=("/data", "/dev/hidden"))
+    sandbox = Sandbox(await local.launch(SandboxSpec(image, network="off")), image, {}, None)
+    try:
+        assert [list(await sandbox.files.tree(f"{path}/.")) for path in image.volumes] == [[""], [""]]
+    finally:
+        await sandbox.stop()
 
 
 async def test_the_stand_in_holds_nothing_private():

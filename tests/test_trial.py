@@ -5,6 +5,8 @@ import uuid
 
 import pytest
 
+from harbor_env.trial import environment, grading
+from support.agents import curl
 from support.needs import BASE_IMAGE
 
 
@@ -117,7 +119,36 @@ async def test_harborignore_follows_the_rules(run, task, rules):
 
 
 async def test_an_unenforced_limit_is_reported(run, task):
-    assert (await run(task(toml="[environment]\nstorage_mb = 100", txt="1"))).unenforced == ["storage_mb"]
+    size = "[ $(df -m --output=size / | tail -n 1) -lt 120 ]"
+    result = await run(task(toml="[environment]\nstorage_mb = 100", check=size))
+    assert (result.reward, result.unenforced) in [(1, []), (0, ["storage_mb"])]
+
+
+@pytest.mark.parametrize("dockerfile", ["", 'ENTRYPOINT ["sh", "-c", "true & \\"$@\\"; true", "-"]'])
+async def test_nothing_is_waited_for_once_nothing_runs(run, task, monkeypatch, dockerfile):
+    for module in (environment, grading):
+        monkeypatch.setattr(module, "HARBORS_PAUSE_SEC", 3600)
+    result = await asyncio.wait_for(
+        run(task(dockerfile=dockerfile, check="[ -e late ]"), "(sleep 0.3; touch late) &"), 300
+    )
+    assert result.reward == 1
+
+
+async def test_our_files_give_way_to_the_images(run, task):
+    dockerfile = "RUN mkdir /task /oracle && touch /task/mine /oracle/mine"
+    folder = task(dockerfile=dockerfile, check='[ "$(echo /task/* /oracle/*)" = "/task/mine /oracle/mine" ]')
+    result = await run(folder, 'cat "$HARBOR_INSTRUCTION_PATH"; ls "$HARBOR_TASK_DIR"')
+    assert (result.reward, result.steps[0].agent_stdout) == (1, "Parity case example.\ninstruction.md\ntask.toml\n")
+    assert ["/task" in result.warnings[0], "/oracle" in result.warnings[1]] == [True, True]
+
+
+async def test_dockers_proxies_reach_the_task_but_not_the_model(make_env, task, model, tmp_path, monkeypatch):
+    folder = task(toml=f"[environment]\ndocker_image = '{BASE_IMAGE}'", check='[ "$http_proxy" = http://127.0.0.1:1 ]')
+    (tmp_path / "config.json").write_text('{"proxies": {"default": {"httpProxy": "http://127.0.0.1:1"}}}')
+    monkeypatch.setenv("DOCKER_CONFIG", str(tmp_path))
+    env = make_env(folder, curl(flags="-f"))
+    state = await env.rollout(env.dataset[0], model.client(), "policy")
+    assert (state["reward"], len(state["trajectory"])) == (1, 1)
 
 
 async def test_logs_are_saved(run, task, tmp_path):

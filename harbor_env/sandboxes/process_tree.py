@@ -69,8 +69,8 @@ class ProcessTree:
     def _foreground_children(self, parent: Process) -> list[Process]:
         children = self._children[parent.pid]
         if not parent.ignores(_TERM):  # One that shields itself from being stopped gets no benefit of the doubt.
-            children = [child for child in self._last_pipeline(children) if not _is_detached(child, parent)]
-        return [child for child in children if not self._is_server(child)]
+            children = self._last_pipeline(children)
+        return [child for child in children if not (_is_detached(child, parent) or self._is_server(child))]
 
     def _last_pipeline(self, children: list[Process]) -> list[Process]:
         """A parent that went on to start a later child is not waiting for the earlier ones."""
@@ -100,6 +100,8 @@ class ProcessTree:
 
 
 def _is_detached(process: Process, parent: Process) -> bool:
+    if process.ignores(_TERM):  # Then its ignoring other signals says nothing.
+        return False
     under_nohup = process.ignores(_HUP)
     after_ampersand = process.ignores(_INT) and process.ignores(_QUIT)  # as a script's shell starts such a job
     in_own_group = process.group != parent.group and process.name != "timeout"  # setsid, or a shell's job control

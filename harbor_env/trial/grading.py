@@ -1,11 +1,11 @@
 """Grading one step, in the agent's sandbox under the guard, or in a sandbox of the verifier's own."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from harbor_env.errors import SandboxError, StorageLimitError, TamperingError, VerifierError
+from harbor_env.errors import SandboxError, StorageLimitError, TamperingError, TrialError, VerifierError
 from harbor_env.sandboxes import Backend, Image, Sandbox
 from harbor_env.sandboxes.snapshots import Spool
 from harbor_env.scoring import Rewards, training_reward
@@ -151,10 +151,12 @@ class Grader:
         if step is self._task.steps[-1] and self._settings.preserve == "never":
             await stop_sandbox(agents, self._result)
         environment, image = self._separate[step.name]
-        sandbox = await environment.launch(self._backend, image)
+        with _beyond_the_agents_reach():
+            sandbox = await environment.launch(self._backend, image)
         try:
             self._result.note_unenforced(sandbox.machine.unenforced)
-            await environment.prepare(sandbox)
+            with _beyond_the_agents_reach():
+                await environment.prepare(sandbox)
             await sandbox.folders.note_taken()
             await environment.let_services_start(sandbox)
             with blaming_obstacles_on("agent"):
@@ -198,6 +200,16 @@ class Grader:
                 if record.json_in_doubt and not self._settings.controls:
                     raise TamperingError(JSON_IN_DOUBT)
         return rewards
+
+
+@contextlib.contextmanager
+def _beyond_the_agents_reach() -> Iterator[None]:
+    """Nothing of the agent's is in a separate verifier yet, so no control may blame it for a flaky start."""
+    try:
+        yield
+    except TrialError as error:
+        error.external = True
+        raise
 
 
 def _is_above_zero(rewards: Rewards | None, key: str | None) -> bool:

@@ -21,7 +21,7 @@ from harbor_env.sandboxes.compose.command import compose_command, engine_environ
 from harbor_env.sandboxes.compose.images import ProjectImages
 from harbor_env.sandboxes.compose.log_mounts import open_folders_archive
 from harbor_env.sandboxes.compose.vetting import MAIN
-from harbor_env.sandboxes.docker.engine import Engine
+from harbor_env.sandboxes.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.docker.images import Images
 from harbor_env.sandboxes.lifetime import claim, uninterrupted
 
@@ -112,7 +112,12 @@ class Services:
                 target.write(chunk)
             return True
 
-        fits = await uninterrupted(self._engine.find(f"copy {path} out of {service}", write))
+        try:
+            fits = await uninterrupted(self._engine.find(f"copy {path} out of {service}", write))
+        except EngineError as error:
+            if error.status is None:
+                raise
+            raise OSError(str(error)) from None  # The engine is well, and stumbled over the path.
         if fits is False:
             raise OSError(f"more than the {limit} bytes left of the limit")
         return bool(fits)
