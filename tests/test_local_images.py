@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import shlex
 import socket
 import subprocess
 import tarfile
@@ -12,10 +13,10 @@ import pytest
 from harbor_env.errors import SandboxBuildFailedError, SandboxError
 from harbor_env.sandboxes import BackendOptions, Sandbox, SandboxSpec
 from harbor_env.sandboxes.choice import make_backend
-from harbor_env.sandboxes.local.store import full_name
+from harbor_env.sandboxes.image_names import full_name
 from support.archives import write_image
-from support.cli import harbor_env, trials_of
-from support.needs import BASE_IMAGE
+from support.cli import COMMAND, harbor_env, trials_of
+from support.needs import BASE_IMAGE, require
 from support.processes import wait_until
 from support.tasks import write_files
 
@@ -27,6 +28,18 @@ LAYERS = [
     {},
     {},
 ]
+LOOK = """
+import asyncio, pathlib
+from harbor_env.sandboxes import BackendOptions, SandboxSpec
+from harbor_env.sandboxes.choice import make_backend
+from harbor_env.sandboxes.files import Files
+async def main():
+    backend = make_backend("local", BackendOptions())
+    machine = await backend.launch(SandboxSpec(await backend.build(pathlib.Path("context")), network="off"))
+    print(await Files(machine.link).status("/gone"), list(await Files(machine.link).tree("/folder")))
+    await machine.destroy()
+asyncio.run(main())
+"""
 
 
 @pytest.fixture
@@ -90,6 +103,43 @@ async def test_pulling_and_building_from_a_registry(fresh, registry, tmp_path):
     await assert_is_the_layered_image(fresh, images[0])
     context = write_files(tmp_path / "context", {"Dockerfile": f"FROM {name}\nWORKDIR /work"})
     assert (await fresh.build(context)).workdir == "/work"
+
+
+async def test_a_public_image_is_pulled_despite_a_missing_helper(fresh, registry, tmp_path, monkeypatch):
+    source, name = write_image(tmp_path / "source.tar", LAYERS), f"{registry}/public"
+    subprocess.run(
+        ["skopeo", "copy", "-q", "--dest-tls-verify=false", f"docker-archive:{source}", f"docker://{name}"], check=True
+    )
+    config = {"credsStore": "missing", "credHelpers": {registry: "missing"}}
+    with monkeypatch.context() as patch:
+        patch.setenv("DOCKER_CONFIG", str(write_files(tmp_path / "docker", {"config.json": json.dumps(config)})))
+        assert (await fresh.pull(name)).env["FROM_IMAGE"] == "yes"
+
+
+def test_a_cache_on_an_overlay(tmp_path):
+    require(os.geteuid() == 0, "root, to mount an overlay")
+    for name in ("lower", "upper", "work", "cache"):
+        (tmp_path / name).mkdir()
+    write_image(tmp_path / "image.tar", LAYERS)
+    write_files(tmp_path, {"context/Dockerfile": "FROM tiny:1\nCOPY Dockerfile /", "look.py": LOOK})
+    script = f"""
+        mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work overlay cache
+        harbor_env() {{ {shlex.join(COMMAND)} "$@"; }}
+        harbor_env load image.tar; harbor_env doctor --json > doctor.json
+        sleep 1; harbor_env clean; ls scratch/*/unpacked-*/images/layers > after-clean
+        rm -r scratch
+        {COMMAND[0]} look.py > seen
+        harbor_env clean --images
+    """
+    env = os.environ | {"HARBOR_ENV_CACHE": f"{tmp_path}/cache", "HARBOR_ENV_SCRATCH": f"{tmp_path}/scratch"}
+    subprocess.run(["unshare", "--mount", "sh", "-ec", script], env=env, cwd=tmp_path, check=True)
+    (layers,) = (
+        row for row in json.loads((tmp_path / "doctor.json").read_text())["findings"] if "layers" in row["subject"]
+    )
+    assert (layers["works"], f"free in {tmp_path}/scratch" in layers["detail"]) == (True, True)
+    assert len((tmp_path / "after-clean").read_text().split()) == 4  # with the stand-in's, which doctor tries
+    assert (tmp_path / "seen").read_text() == "None ['', 'new']\n"
+    assert not list(tmp_path.glob("scratch/*/unpacked-*"))
 
 
 def test_buildah_runs_the_real_dockerfile(task, tmp_path, model):

@@ -33,7 +33,7 @@ def doctor(as_json: bool) -> None:
 @click.argument("archive", type=click.Path(exists=True, path_type=Path))
 @click.option("--name", help="The name that tasks use for it.  [default: the archive's own]")
 def load(archive: Path, name: str | None) -> None:
-    """Add an OCI or `docker save` archive to the local sandbox's images."""
+    """Add an OCI or `docker save` archive to the images that tasks may run in or build on."""
     import asyncio
 
     from harbor_env.cli.display import printable

@@ -34,7 +34,7 @@ _TRIAL_OPTIONS = [
     ),
     click.option("--guard/--no-guard", default=True, help="Undo and flag tampering.  [default: on]"),
     click.option("--reward-key", metavar="KEY", help="The key to report as the training reward."),
-    click.option("--force-build/--no-force-build", default=False, help="Build the Dockerfile despite docker_image."),
+    click.option("--force-build/--no-force-build", default=False, help="Build anew, even with a docker_image."),
     click.option("--timeout-multiplier", type=_POSITIVE, metavar="X", default=1.0, help="Scales every timeout."),
     click.option("--override-cpus", "cpus", type=_POSITIVE, metavar="N", help=_OVERRIDE),
     click.option("--override-memory-mb", "memory_mb", type=COUNT, metavar="N", help=_OVERRIDE),

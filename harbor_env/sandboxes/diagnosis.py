@@ -8,13 +8,20 @@ from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions, SandboxSpec
 from harbor_env.sandboxes.docker.engine import Engine
+from harbor_env.sandboxes.docker.images import Images
 from harbor_env.sandboxes.lifetime import cache_dir
 from harbor_env.sandboxes.local import LocalBackend
+from harbor_env.sandboxes.local.layer_folder import why_unfit_for_layers
 from harbor_env.sandboxes.local.probe import LIMITS
+from harbor_env.sandboxes.local.store import Store
 
 _CGROUP_REMEDY = (
     "Run as root, or in a systemd session on cgroup v2 with Delegate=cpu memory pids for user@.service. "
     "Until then, each result names the limit under `unenforced`."
+)
+_CLIENT_REMEDY = (
+    "Install Docker's Compose or buildx plug-in. Until then, builds go through the bare Engine API, "
+    "and each result names what may differ from Harbor's image."
 )
 _USERS_REMEDY = (
     "As root: apt-get install uidmap; usermod --add-subuids 100000-165535 --add-subgids 100000-165535 YOU. "
@@ -23,13 +30,17 @@ _USERS_REMEDY = (
 
 
 class Finding(NamedTuple):
+    """One row of `harbor-env doctor`."""
+
     subject: str
     works: bool
     detail: str  # what was found, or how to mend it
 
 
 async def diagnose() -> list[Finding]:
-    return [await _docker(), *[finding async for finding in _local()]]
+    docker = await _docker()
+    builds = [await _docker_builds()] if docker.works else []
+    return [docker, *builds, *[finding async for finding in _local()]]
 
 
 async def _docker() -> Finding:
@@ -39,6 +50,30 @@ async def _docker() -> Finding:
     except SandboxError as error:
         return Finding("docker", False, str(error).partition(" (")[0])
     return Finding("docker", True, f"engine {version['Version']} at {engine.host}")
+
+
+async def _docker_builds() -> Finding:
+    subject, images = "docker: BuildKit", Images(Engine(), BackendOptions())
+    if not await images.can_use_buildkit():
+        return Finding(subject, False, "This engine has none. Dockerfiles are rewritten for its own builder.")
+    if client := await images.buildkit.find_client():
+        return Finding(subject, True, f"through {client}")
+    return Finding(subject, False, _CLIENT_REMEDY)
+
+
+def _layers(store: Store) -> Finding:
+    subject = "local: layers"
+    if problem := why_unfit_for_layers(store.unpacked / "partial"):
+        return Finding(
+            subject,
+            False,
+            f"Neither {cache_dir()} nor {store.unpacked} can hold a layer that deletes a file ({problem}). "
+            "Set HARBOR_ENV_CACHE or HARBOR_ENV_SCRATCH to a folder on a local disk.",
+        )
+    detail = f"{shutil.disk_usage(store.unpacked).free >> 30} GiB free in {store.unpacked}"
+    if store.unpacked != store.folder:
+        detail += f", since {cache_dir()} cannot hold a layer that deletes a file"
+    return Finding(subject, True, detail)
 
 
 async def _local() -> AsyncIterator[Finding]:
@@ -54,6 +89,7 @@ async def _local() -> AsyncIterator[Finding]:
         True,
         f"runc, {'rootless' if backend.privileges.rootless else 'as root'}; {free} GiB free in {cache_dir()}",
     )
+    yield _layers(Store(backend.privileges))
     yield Finding("local: users", backend.privileges.all_users, "" if backend.privileges.all_users else _USERS_REMEDY)
     missing = [limit for limit in LIMITS if limit not in abilities.limits]
     yield Finding(

@@ -1,10 +1,12 @@
 """Checking each task in a folder. One that does not load is reported like any other."""
 
 import asyncio
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
 from harbor_env.errors import SandboxError, TaskError
+from harbor_env.jobs.checks.builds import find_builder
 from harbor_env.jobs.checks.live import LiveCheck
 from harbor_env.jobs.checks.problem import Problem
 from harbor_env.jobs.checks.static import check_files
@@ -27,13 +29,14 @@ async def check_tasks(
     """With no repeats, nothing is run."""
     folders, live = find_tasks(path, names), None
     if repeats:
-        backend = make_backend(sandbox, options)
+        backend = make_backend(sandbox, dataclasses.replace(options, force_build=settings.force_build))
         live, sandbox = LiveCheck(backend, settings, repeats, concurrency), backend.name
     elif require_sandbox_name(sandbox) == "auto":
         try:
             sandbox = make_backend(sandbox, options).name
         except SandboxError:
             sandbox = "docker"
+    builder = await find_builder(sandbox, options)
     readers = asyncio.Semaphore(concurrency)
 
     async def check(folder: Path) -> list[Problem]:
@@ -42,7 +45,7 @@ async def check_tasks(
         except TaskError as error:
             return [Problem("error", "structure", str(error))]
         async with readers:
-            problems = await check_files(task, settings, sandbox, options.network)
+            problems = await check_files(task, settings, sandbox, options.network, builder)
         can_run = not any(problem.code in ("structure", "unsupported") for problem in problems)
         return problems + (await live.check(task) if live and can_run else [])
 

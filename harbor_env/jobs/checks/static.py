@@ -9,14 +9,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
+from harbor_env.jobs.checks.builds import Builder, check_build
 from harbor_env.jobs.checks.evidence import check_evidence
 from harbor_env.jobs.checks.problem import Problem
+from harbor_env.sandboxes.backend import Recipe
+from harbor_env.sandboxes.build_context import BuildContext
 from harbor_env.tasks import Task
 from harbor_env.tasks.benchflow.package import Package
 from harbor_env.tasks.benchflow.strategies import Episode
 from harbor_env.tasks.files import walk
 from harbor_env.tasks.scripts import mentions, script_flaw
-from harbor_env.tasks.text_files import read_text
 from harbor_env.trial import TrialSettings
 from harbor_env.trial.benchflow.evidence import sandbox_path
 from harbor_env.trial.environment import COMPOSE_FILE
@@ -28,7 +30,9 @@ _TEST_CODE = re.compile(r"test.*\.(sh|py)|.*_test\.py|check.*\.py")
 _TOO_SHORT_TO_TELL = 32
 
 
-async def check_files(task: Task, settings: TrialSettings, sandbox: str, network: str | None) -> list[Problem]:
+async def check_files(
+    task: Task, settings: TrialSettings, sandbox: str, network: str | None, builder: Builder = "buildkit"
+) -> list[Problem]:
     try:
         task = as_rules_read_it(task, settings := settings.for_task(task))
     except TaskError as error:
@@ -51,7 +55,13 @@ async def check_files(task: Task, settings: TrialSettings, sandbox: str, network
     try:
         problems += [*_steps(task), *_scripts(task), *_leaks(task)]
         if sandbox == "docker" and (environment := agent_environment(task, settings)).has(COMPOSE_FILE):
-            await environment.read_project(environment.image_reference())
+            project = await environment.read_project(environment.image_reference())
+            for source in map(project.source, project.model["services"]):
+                if isinstance(source, tuple):
+                    problems += check_build(source[0], source[1], builder)
+        for environment in environments(task, settings):
+            if environment.folder and environment.has("Dockerfile") and not environment.image_reference():
+                problems += check_build(environment.folder, Recipe(), builder)
     except TaskError as error:
         problems.append(_refusal(error))
     except SandboxError as error:
@@ -126,6 +136,8 @@ def _leaks(task: Task) -> Iterator[Problem]:
 
 
 def _copied(dockerfile: Path) -> list[str]:
-    lines = _COPY.findall(read_text(dockerfile, inside=dockerfile.parent).replace("\\\n", " "))
+    # As BuildKit does, this takes any bytes.
+    text = BuildContext(dockerfile.parent, Recipe()).dockerfile_content.decode("utf-8-sig", "replace")
+    lines = _COPY.findall(re.sub(r"\\\r?\n", " ", text))
     words = (re.findall(r'"([^"]*)"' if line.startswith("[") else r"\S+", line)[:-1] for line in lines)
     return [posixpath.normpath(word.lstrip("/") or ".") for each in words for word in each if not word.startswith("--")]

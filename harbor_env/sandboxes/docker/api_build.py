@@ -1,9 +1,11 @@
 """Building through the bare Engine API, where no client of Docker's can have a session with BuildKit."""
 
 import io
+import os
 import tarfile
 import tempfile
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import IO, Any
 
@@ -12,61 +14,80 @@ from docker.auth import AuthConfig
 
 from harbor_env.sandboxes.backend import BackendOptions
 from harbor_env.sandboxes.build_context import BuildContext
-from harbor_env.sandboxes.rewriting import ExtraFiles, Rewritten
+from harbor_env.sandboxes.dockerfile import Dockerfile
+from harbor_env.sandboxes.rewriting import ExtraFiles, rewrite
 
 _OUR_DOCKERFILE = ".harbor-env.Dockerfile"
 
 
-def can_stay_in_place(context: BuildContext) -> bool:
-    """With no session, BuildKit takes the Dockerfile from among the files that COPY sees."""
-    path = context.dockerfile_path
-    return path.is_relative_to(context.folder) and PurePosixPath(path).relative_to(context.folder) in context.included
+@dataclass(frozen=True)
+class ApiBuild:
+    """One request to build."""
+
+    context: BuildContext
+    with_buildkit: bool
+    dockerfile: str
+    replaced: Mapping[str, bytes]  # files to send in place of the context's own, or beside them
+    target: str | None
+    warnings: tuple[str, ...]
+    extra_files: ExtraFiles | None = None
+
+    def send(self, api: docker.APIClient, tag: str, options: BackendOptions) -> Iterator[dict[str, Any]]:
+        if self.extra_files and self.extra_files.is_used:
+            _import(api, self.extra_files)
+        if self.with_buildkit:
+            api.params = {"version": "2"}  # The Engine API has this switch; the SDK has no argument for it.
+        # The bases are there already. Left alone, the SDK would ask every credential helper, and fail with any.
+        api._auth_configs = AuthConfig({"auths": {"harbor-env.invalid": {}}})
+        with tempfile.TemporaryFile() as archive:
+            _pack(self.context, self.replaced, archive)
+            yield from api.build(
+                fileobj=archive,
+                custom_context=True,
+                tag=tag,
+                dockerfile=self.dockerfile,
+                target=self.target,
+                buildargs=dict(self.context.recipe.arguments),
+                nocache=options.rebuild,
+                rm=True,
+                forcerm=True,
+                decode=True,
+                network_mode=options.network,
+                extra_hosts=dict(options.extra_hosts) or None,
+            )
 
 
-def build_with_buildkit(
-    api: docker.APIClient, context: BuildContext, dockerfile: str, tag: str, options: BackendOptions
-) -> Iterator[dict[str, Any]]:
-    api.params = {"version": "2"}  # The Engine API has this switch; the SDK has no argument for it.
-    name = str(context.dockerfile_path.relative_to(context.folder)) if can_stay_in_place(context) else _OUR_DOCKERFILE
-    replaced = {}
-    if name == _OUR_DOCKERFILE or dockerfile != context.dockerfile().text:
-        replaced[name] = dockerfile.encode(errors="surrogateescape")
-    yield from _send(api, context, replaced, options, dockerfile=name, tag=tag, target=context.recipe.target)
+def plan(
+    context: BuildContext,
+    file: Dockerfile,
+    configs: Mapping[str, Mapping[str, Any]],
+    renamed: Mapping[str, str],
+    *,
+    has_buildkit: bool,
+) -> ApiBuild:
+    """With no session, BuildKit takes the Dockerfile from among the files that COPY sees.
 
-
-def build_rewritten(
-    api: docker.APIClient, context: BuildContext, rewritten: Rewritten, tag: str, options: BackendOptions
-) -> Iterator[dict[str, Any]]:
-    if rewritten.extra_files.is_used:
-        _import(api, rewritten.extra_files)
-    # The classic builder hides the two files from COPY if the ignore file lists them.
+    One that is ignored, or that we changed, therefore goes to the classic builder, if that can build it.
+    """
+    name = os.path.relpath(context.dockerfile_path, context.folder)
+    is_included = PurePosixPath(name) in context.included
+    if has_buildkit and is_included and not renamed:
+        return ApiBuild(context, True, name, {}, context.recipe.target, ())
+    rewritten = rewrite(context, file, configs, renamed, "classic")
+    if has_buildkit and rewritten.needs_buildkit:
+        name = name if is_included else _OUR_DOCKERFILE
+        content = file.with_images(renamed).encode(errors="surrogateescape")
+        warning = f"With no Docker client, a COPY of all of {context.folder} also brings a {name} of our making."
+        return ApiBuild(context, True, name, {name: content}, context.recipe.target, (warning,))
+    # The classic builder hides these two files from COPY if the ignore file lists them.
     if PurePosixPath(".dockerignore") in context.included:
         ignored = (context.folder / ".dockerignore").read_bytes() + f"\n!.dockerignore\n{_OUR_DOCKERFILE}\n".encode()
     else:
         ignored = f".dockerignore\n{_OUR_DOCKERFILE}\n".encode()
     replaced = {_OUR_DOCKERFILE: rewritten.content, ".dockerignore": ignored}
-    yield from _send(api, context, replaced, options, dockerfile=_OUR_DOCKERFILE, tag=tag, target=rewritten.target)
-
-
-def _send(
-    api: docker.APIClient, context: BuildContext, replaced: Mapping[str, bytes], options: BackendOptions, **more: Any
-) -> Iterator[dict[str, Any]]:
-    # The bases are there already. Left alone, the SDK would ask every credential helper, and fail with any of them.
-    api._auth_configs = AuthConfig({"auths": {"harbor-env.invalid": {}}})
-    with tempfile.TemporaryFile() as archive:
-        _pack(context, replaced, archive)
-        yield from api.build(
-            fileobj=archive,
-            custom_context=True,
-            buildargs=dict(context.recipe.arguments),
-            nocache=options.rebuild,
-            rm=True,
-            forcerm=True,
-            decode=True,
-            network_mode=options.network,
-            extra_hosts=dict(options.extra_hosts) or None,
-            **more,
-        )
+    return ApiBuild(
+        context, False, _OUR_DOCKERFILE, replaced, rewritten.target, rewritten.warnings, rewritten.extra_files
+    )
 
 
 def _pack(context: BuildContext, replaced: Mapping[str, bytes], archive: IO[bytes]) -> None:

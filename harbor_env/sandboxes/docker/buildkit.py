@@ -11,25 +11,19 @@ from typing import IO
 
 from docker.context import ContextAPI
 
-from harbor_env.errors import SandboxBuildFailedError, SandboxError
+from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions
 from harbor_env.sandboxes.build_context import BuildContext
+from harbor_env.sandboxes.build_errors import build_error
 from harbor_env.sandboxes.docker.engine import Engine
 
 # Credential helpers may need any of the host's variables. Only these would reach the build, or change it.
 _NOT_PASSED_ON = re.compile(
     r"COMPOSE_|BUILDX_|BUILDKIT_|EXPERIMENTAL_BUILDKIT|OTEL_|SOURCE_DATE_EPOCH|DOCKER_DEFAULT_PLATFORM"
 )
+_ABOUT_BAKE = re.compile(r".*level=warning.*using Bake.*\n")
 _FIRST_STEP = b"load build definition"
-_STEP_FAILED = re.compile(r"exit code: \d+$|returned a non-zero code|exit status \d+$")
-_NOT_THE_TASKS_FAULT = re.compile(
-    r"toomanyrequests|too many requests|(get|head) \"?https?://|failed to do request|failed to authorize"
-    r"|error getting credentials|no active session|error reading from server|error during connect|cannot connect to"
-    r"|connection re(set|fused)|code = (unavailable|canceled|deadlineexceeded)|context canceled|transport is closing"
-    r"|input/output error|read-only file system|cannot allocate memory|too many open files|[:\"] (unexpected )?eof$",
-    re.IGNORECASE,
-)
 # The client ends when the runner dies, since that closes the pipe.
 _TIED_TO_THE_RUNNER = '{ read _ </dev/fd/$0; kill -s KILL 0; } >&- 2>&- & "$@"; status=$?; kill $!; wait; exit $status'
 
@@ -52,6 +46,15 @@ class BuildKit:
         dockers = list({os.path.realpath(path): os.path.abspath(path) for path in found if path}.values())  # noqa: PTH100
         self._clients = [_Client(path, True) for path in dockers[:1]] + [_Client(path, False) for path in dockers]
 
+    async def find_client(self) -> str | None:
+        """The command that `build` will come to use, found with no build."""
+        for client in self._clients:
+            # With DOCKER_BUILDKIT set, only a client that can do BuildKit offers --progress.
+            words = ["compose", "version"] if client.through_compose else ["build", "--progress=plain", "--help"]
+            if (await programs.run([client.program, *words], env=self._environment))[0] == 0:
+                return f"{client.program} {words[0]}"
+        return None
+
     async def build(self, context: BuildContext, dockerfile: str | None, tag: str) -> bool:
         """`dockerfile` is a text to use in place of the context's own. False if no client can reach BuildKit."""
         for client in self._clients:
@@ -64,7 +67,7 @@ class BuildKit:
                     continue
                 if status:
                     log.seek(max(log.seek(0, os.SEEK_END) - (1 << 16), 0))
-                    output = log.read().decode(errors="replace").strip()
+                    output = _ABOUT_BAKE.sub("", log.read().decode(errors="replace")).strip()
                     if was_killed:
                         raise SandboxError(f"The client that built {context.dockerfile_path} was killed.")
                     raise build_error(context, _reason(output), output)
@@ -114,16 +117,6 @@ class BuildKit:
         if self._options.network:
             flags.append(f"--network={self._options.network}")
         return [*flags, str(folder)]
-
-
-def build_error(context: BuildContext, reason: str, output: str) -> SandboxError | SandboxBuildFailedError:
-    """Whose fault it was is read from the builder's own `reason`, unless a step ran out of disk."""
-    message = f"{context.dockerfile_path} did not build: {reason[:3000]}\n{output[-3000:]}".strip()
-    if "no space left on device" in f"{reason} {output[-3000:]}".lower():
-        return SandboxError(message)
-    if _NOT_THE_TASKS_FAULT.search(reason) and not _STEP_FAILED.search(reason):
-        return SandboxError(message)
-    return SandboxBuildFailedError(message)
 
 
 def _reason(output: str) -> str:

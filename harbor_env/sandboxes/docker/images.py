@@ -16,10 +16,11 @@ from docker.errors import APIError, DockerException
 from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes.backend import BackendOptions, Image, Recipe
 from harbor_env.sandboxes.build_context import BuildContext
-from harbor_env.sandboxes.docker.buildkit import BuildKit, build_error
+from harbor_env.sandboxes.build_errors import build_error
+from harbor_env.sandboxes.docker.buildkit import BuildKit
 from harbor_env.sandboxes.docker.engine import Engine, explain
 from harbor_env.sandboxes.docker.loading import LOADED, load
-from harbor_env.sandboxes.docker.progress import Start, follow
+from harbor_env.sandboxes.docker.progress import follow
 from harbor_env.sandboxes.image_names import full_name
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
 from harbor_env.sandboxes.local.store import find_loaded
@@ -36,7 +37,7 @@ class Images:
     def __init__(self, engine: Engine, options: BackendOptions) -> None:
         self._engine = engine
         self._options = options
-        self._buildkit = BuildKit(engine, options)
+        self.buildkit = BuildKit(engine, options)
         self._version: dict[str, Any] = {}
         self.known: Once[Image] = Once()
 
@@ -107,7 +108,7 @@ class Images:
             if file.front_end:  # Pulled here for the same reasons as a base.
                 key[1].append((await self._obtain(file.front_end)).id)
             text = file.with_images(renamed) if renamed else None
-            if image := await self._once(("buildkit", key), functools.partial(self._buildkit.build, context, text)):
+            if image := await self._once(("buildkit", key), functools.partial(self.buildkit.build, context, text)):
                 return image
         return await self._build_through_api(context, file, bases, renamed, key)
 
@@ -130,31 +131,21 @@ class Images:
         renamed: Mapping[str, str],
         key: Any,
     ) -> Image:
-        from harbor_env.sandboxes.docker import api_build
-        from harbor_env.sandboxes.rewriting import rewrite
+        from harbor_env.sandboxes.docker.api_build import plan
 
         configs = {name: await self._config(base) for name, base in bases.items()}
-        rewritten = await asyncio.to_thread(rewrite, context, file, configs, renamed, "classic")
-        differences: tuple[str, ...]
-        is_exact = api_build.can_stay_in_place(context) and not renamed
-        if await self.can_use_buildkit() and (is_exact or rewritten.needs_buildkit):
-            text, key = file.with_images(renamed), ("buildkit with no session", key)
-            differences = () if is_exact else (f"COPY may bring a changed or ignored {context.dockerfile_path} along.",)
-            send = functools.partial(api_build.build_with_buildkit, context=context, dockerfile=text)
-        else:
-            key, differences = ("classic", rewritten.content, key), rewritten.warnings
-            send = functools.partial(api_build.build_rewritten, context=context, rewritten=rewritten)
+        has_buildkit = await self.can_use_buildkit()
+        planned = await asyncio.to_thread(plan, context, file, configs, renamed, has_buildkit=has_buildkit)
 
         async def build(tag: str) -> bool:
-            start: Start = functools.partial(send, tag=tag, options=self._options)
-            if failure := await follow(self._engine, start):
+            if failure := await follow(self._engine, lambda api: planned.send(api, tag, self._options)):
                 reason, _, output = failure.partition("\n")
-                raise build_error(context, reason, "\n".join([output, *differences]))
+                raise build_error(context, reason, "\n".join([output, *planned.warnings]))
             return True
 
-        image = await self._once(key, build)
+        image = await self._once((planned.with_buildkit, planned.replaced, key), build)
         assert image
-        return dataclasses.replace(image, warnings=differences)
+        return dataclasses.replace(image, warnings=planned.warnings)
 
     async def _config(self, image: Image) -> dict[str, Any]:
         found = await self._engine.call(f"inspect {image.name}", lambda api: api.inspect_image(image.id))

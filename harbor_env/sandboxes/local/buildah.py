@@ -4,16 +4,18 @@ import asyncio
 import contextlib
 import os
 import re
+import resource
 import shutil
 import subprocess
 from collections.abc import AsyncIterator, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from harbor_env.errors import SandboxBuildFailedError, SandboxError
+from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions, Image
 from harbor_env.sandboxes.build_context import BuildContext
+from harbor_env.sandboxes.build_errors import build_error
 from harbor_env.sandboxes.lifetime import machine_wide_lock, uninterrupted
 from harbor_env.sandboxes.local import network
 from harbor_env.sandboxes.local.archives import read_images
@@ -23,9 +25,8 @@ from harbor_env.sandboxes.local.store import Store
 if TYPE_CHECKING:
     from harbor_env.sandboxes.rewriting import Rewritten
 
-_THE_TASKS_FAULT = re.compile(
-    r"building at STEP.*(exit status|checking on sources|Unknown instruction|only supports|determine run user|UID/GID)"
-    r"|pars(e|ing)|no FROM|no contents in|invalid reference format|repository name must"
+_ABOUT_THE_DOCKERFILE = re.compile(
+    r"building at STEP|pars(e|ing)|no FROM|no contents in|invalid reference|name must|exit status"
 )
 
 
@@ -58,6 +59,9 @@ class Buildah:
         flags += [f"--add-host={host}:{address}" for host, address in self._options.extra_hosts.items()]
         flags += ["--http-proxy=false", f"--iidfile={folder}/id", f"--file={folder}/Dockerfile"]
         flags.append(f"--ignorefile={folder}/ignore-nothing")
+        # What a step has under Docker, and would lack here.
+        open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1 << 20)
+        flags += ["--cap-add=CAP_AUDIT_WRITE,CAP_MKNOD,CAP_NET_RAW", f"--ulimit=nofile={open_files}:{open_files}"]
         if rewritten.extra_files.is_used:
             flags.append(f"--build-context={rewritten.extra_files.image_name}={folder}/extra")
         if self._options.rebuild or self._options.force_build:
@@ -67,9 +71,11 @@ class Buildah:
         async with self._build_network() as entering:
             status, output = await self._run("build", *flags, files, entering=entering)
         if status:
-            is_the_tasks = _THE_TASKS_FAULT.search(output) and "no space left on device" not in output.lower()
-            kind = SandboxBuildFailedError if is_the_tasks else SandboxError
-            raise kind("\n".join([f"{context.dockerfile_path} did not build: {output}", *rewritten.warnings]))
+            reason = output.rpartition("\nError: ")[2]
+            log = "\n".join([output.removesuffix(reason), *rewritten.warnings])
+            if not _ABOUT_THE_DOCKERFILE.search(reason):
+                raise SandboxError(f"buildah could not build {context.dockerfile_path}: {output}")
+            raise build_error(context, reason, log)
         await self._require("push", "-q", (folder / "id").read_text(), f"docker-archive:{folder}/image")
         return folder / "image"
 

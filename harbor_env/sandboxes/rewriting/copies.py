@@ -3,8 +3,6 @@
 import fnmatch
 import posixpath
 import re
-from collections.abc import Iterator, Sequence
-from pathlib import PurePosixPath
 
 from harbor_env.sandboxes.build_context import BuildContext
 
@@ -20,19 +18,19 @@ def is_git_repository(source: str) -> bool:
     return bool(re.match(r"git@|git://|https?://.*\.git(#.*)?$", source))
 
 
-def matches(context: BuildContext, source: str) -> list[str]:
-    """The files that a source stands for, each as a pattern for itself alone. A wildcard may stand for none."""
+def inside_context(source: str) -> str:
+    """To BuildKit the context is the root, so ".." goes no higher."""
     if _URL.match(source):
-        return [source]
-    inside = posixpath.normpath(f"/{source.lstrip('/')}").lstrip("/") or "."  # ".." goes no higher than the context
-    if not has_wildcard(source):
-        return [inside]
-    return [_WILDCARD.sub(r"[\g<0>]", str(path)) for path in _matching(context.included, inside)]
+        return source
+    return posixpath.normpath(f"/{source.lstrip('/')}").lstrip("/") or "."
 
 
-def _matching(paths: Sequence[PurePosixPath], pattern: str) -> Iterator[PurePosixPath]:
+def matches(context: BuildContext, pattern: str) -> list[str]:
     # In Go's patterns "^" negates a set, and a backslash escapes.
     parts = re.sub(r"\\(.)", r"[\1]", pattern.replace("[^", "[!")).split("/")
-    for path in paths:
-        if len(path.parts) == len(parts) and all(map(fnmatch.fnmatchcase, path.parts, parts)):
-            yield path
+    as_deep = (path for path in context.included if len(path.parts) == len(parts))
+    return [str(path) for path in as_deep if all(map(fnmatch.fnmatchcase, path.parts, parts))]
+
+
+def as_pattern(name: str) -> str:
+    return _WILDCARD.sub(r"[\g<0>]", name)

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import itertools
 import posixpath
 import re
 from collections.abc import Iterator, Mapping
@@ -25,6 +26,7 @@ Builder = Literal["buildah", "classic"]
 _KNOWN_FLAGS = {"buildah": ("--from", "--chown", "--chmod", "--mount"), "classic": ("--from", "--chown")}
 _CHANGE_NO_FILE = re.compile(r"--link(=.*)?|--network=default|--security=sandbox|--start-interval=.*")
 _CAN_BE_LEFT_OUT = ("--network", "--checksum")
+_WRITES_A_NETWORK_FILE = re.compile(r"(?:>|\btee (?:-a )?)\s*(/etc/(?:hosts|hostname|resolv\.conf))(?![\w./-])")
 _MOST_COPIES = 20  # Each is a layer, and an image has room for about 120.
 
 
@@ -101,9 +103,9 @@ class _Rewriter:
         yield f"FROM {self._name_of(stage.base)} AS {self._name_of(stage)}"
         # BuildKit hands the arguments of a stage on to those that start from it.
         yield from (f"ARG {name}={literal(value)}" for name, value in state.variables.items() if name not in state.env)
-        for instruction in stage.instructions:
+        for instruction, following in itertools.zip_longest(stage.instructions, stage.instructions[1:]):
             try:
-                yield from self._instruction(instruction)
+                yield from self._instruction(instruction, following)
             except ValueError as error:
                 where = f"{self._context.dockerfile_path}, line {instruction.start_line}"
                 raise SandboxBuildFailedError(f"{where} did not build: {error}") from None
@@ -122,7 +124,7 @@ class _Rewriter:
             return self._names.get(source, source)
         return f"harbor-env-stage-{self._file.used_stages.index(source)}"
 
-    def _instruction(self, instruction: Instruction) -> Iterator[str]:
+    def _instruction(self, instruction: Instruction, following: Instruction | None) -> Iterator[str]:
         state, words = self._state, instruction.args
         match instruction.name:
             case "ARG":
@@ -139,14 +141,18 @@ class _Rewriter:
                 state.user = self._expand(_only(instruction))
                 yield f"USER {literal(state.user)}"
             case "WORKDIR":
-                yield from self._workdir(self._expand(_only(instruction)))
+                yield from self._workdir(self._expand(_only(instruction)), following)
             case "VOLUME":
                 state.volumes += [self._expand(word) for word in words]
             case "RUN":
-                yield json_line("RUN", self._flags(instruction), runs.command_of(instruction, state))
-                state.folders = {"/", state.workdir}  # It may have removed any other.
+                command = runs.command_of(instruction, state)
+                if written := _WRITES_A_NETWORK_FILE.search(" ".join(command)):
+                    self._warn(instruction, f"{written[1]} is a copy that can be written to, and is thrown away")
+                yield json_line("RUN", self._flags(instruction), command)
             case "COPY" | "ADD":
                 yield from self._copy(instruction)
+            case "ENTRYPOINT" | "CMD" if words and not instruction.json:  # buildah would not heed the SHELL.
+                yield json_line(instruction.name, [], [*state.shell, *words])
             case "HEALTHCHECK":
                 yield re.sub(r"\s--start-interval=\S+", "", instruction.original, count=1)
             case _:
@@ -170,13 +176,18 @@ class _Rewriter:
                 # A value with a line break can only have been given, and the builder is given it too.
                 yield f"ARG {name}" if "\n" in value else f"ARG {name}={literal(value)}"
 
-    def _workdir(self, path: str) -> Iterator[str]:
+    def _workdir(self, path: str, following: Instruction | None) -> Iterator[str]:
         state = self._state
         state.workdir = _absolute(state.workdir, path)
-        state.folders.add(state.workdir)
-        # BuildKit gives the folders that it makes to the USER. So does a COPY, and it leaves the others alone.
-        if state.user not in ("", "root", "0", "0:0", "root:root") and state.workdir != "/":
-            flags = [f"--from={self._extra_files.image_name}", f"--chown={state.user}"]
+        is_roots = state.user in ("", "root", "0", "0:0", "root:root")
+        # BuildKit makes the missing folders at once, for the USER. buildah waits for a RUN, and makes them for root.
+        if self._builder == "classic":
+            if not is_roots:  # Its COPY would look for a group with the user's name.
+                yield "USER 0"
+                yield json_line("RUN", [], runs.command_to_make_folder(state.workdir, state.user))
+                yield f"USER {literal(state.user)}"
+        elif state.workdir != "/" and not (is_roots and following and following.name == "RUN"):
+            flags = [f"--from={self._extra_files.image_name}", f"--chown={'0:0' if is_roots else state.user}"]
             yield json_line("COPY", flags, [self._extra_files.empty_folder(), literal(f"{state.workdir}/")])
         yield f"WORKDIR {literal(state.workdir)}"
 
@@ -191,8 +202,14 @@ class _Rewriter:
         if instruction.name == "ADD" and any(map(copies.is_git_repository, sources)):
             self._needs_buildkit = True
             self._warn(instruction, "a Git repository is not cloned")
+        may_be_several = len(sources) > 1 or any(map(copies.has_wildcard, sources))
+        if may_be_several and f"{self._state.workdir}/".startswith(f"{destination}/"):
+            destination += "/"
         if flag_value(instruction, "--from") is None:
-            sources = [match for source in sources for match in copies.matches(self._context, source)]
+            sources = [each for source in sources for each in self._in_context(instruction, source, destination)]
+        elif self._builder == "classic" and any(map(copies.has_wildcard, sources)) and not destination.endswith("/"):
+            self._needs_buildkit = True
+            self._warn(instruction, "a wildcard may match only one file if the destination has no slash")
         if len(sources) > _MOST_COPIES and not destination.endswith("/"):
             self._warn(instruction, f"{destination} is taken to be a folder")
             destination += "/"
@@ -207,11 +224,21 @@ class _Rewriter:
             ]
             yield json_line("COPY", ours, [literal(source), literal(destination)])
 
+    def _in_context(self, instruction: Instruction, source: str, destination: str) -> list[str]:
+        source = copies.inside_context(source)
+        if not copies.has_wildcard(source):
+            return [source]
+        found = copies.matches(self._context, source)
+        if self._builder == "buildah" and any("[" in name for name in found):
+            self._warn(instruction, 'a file with "[" in its name is not found')
+        if found and destination.endswith("/"):
+            return [source]
+        return [copies.as_pattern(name) for name in found]  # To BuildKit, a wildcard may match nothing.
+
     def _destination(self, word: str) -> str:
-        """Absolute, and with a slash where it is known to be a folder."""
+        """Absolute, and with a slash where it can only be a folder."""
         path = _absolute(self._state.workdir, word)
-        is_folder = word.endswith(("/", "/.")) or word in ("", ".")
-        if is_folder or any(f"{folder}/".startswith(f"{path}/") for folder in self._state.folders):
+        if word.endswith(("/", "/.")) or word in ("", "."):
             return f"{path.rstrip('/')}/"
         return path
 

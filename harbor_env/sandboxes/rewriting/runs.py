@@ -1,4 +1,4 @@
-"""The command that BuildKit runs for a RUN."""
+"""The commands of a rewritten Dockerfile's RUN steps."""
 
 import re
 
@@ -8,6 +8,11 @@ from harbor_env.sandboxes.rewriting.state import StageState
 
 _ONE_HEREDOC = re.compile(r"\d*<<-?\s*\S+")
 _RUN_AS_A_FILE = 'f=$(mktemp) && printf %s "$0" >"$f" && chmod 755 "$f" && "$f"; s=$?; rm -f "$f"; exit $s'
+_MAKE_FOLDER = """
+case $0 in *:*) owner=$0;; *[!0-9]*) owner=$0:$(id -g "$0");; *) owner=$0:$0;; esac
+set -ef; IFS=/; path=
+for part in $1; do path=$path/$part; [ -d "$path" ] || { mkdir -m 755 "$path"; chown "$owner" "$path"; }; done
+"""
 
 
 def command_of(run: DockerfileInstruction, state: StageState) -> list[str]:
@@ -15,6 +20,10 @@ def command_of(run: DockerfileInstruction, state: StageState) -> list[str]:
     # To BuildKit an ARG hides an earlier ENV of its name. To the other builders the ENV wins.
     hidden = [f"{name}={state.variables[name]}" for name, value in state.env.items() if state.variables[name] != value]
     return ["/usr/bin/env", *hidden, *command] if hidden else command
+
+
+def command_to_make_folder(path: str, user: str) -> list[str]:
+    return ["/bin/sh", "-c", _MAKE_FOLDER, user, path]
 
 
 def body_of(heredoc: DockerfileHeredoc) -> str:

@@ -1,7 +1,7 @@
 """What BuildKit knows at one line of a stage."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 from harbor_env.sandboxes.backend import DEFAULT_PATH
@@ -18,7 +18,6 @@ class StageState:
     shell: list[str]
     volumes: list[str]
     has_triggers: bool  # ONBUILD
-    folders: set[str] = field(default_factory=lambda: {"/"})  # known to exist
 
     @classmethod
     def of_image(cls, config: Mapping[str, Any]) -> Self:
