@@ -22,7 +22,7 @@ from harbor_env.sandboxes.build_context import base_images
 from harbor_env.sandboxes.choice import make_backend
 from support.archives import write_image
 from support.cli import harbor_env, trials_of
-from support.needs import BASE_ARCHIVE, BASE_IMAGE, require
+from support.needs import BASE_ARCHIVE, BASE_IMAGE
 from support.processes import pids_with, wait_until
 from support.tasks import write_files
 
@@ -39,7 +39,6 @@ def builder(request, tmp_path, monkeypatch):
         return lambda **options: make_backend("local", BackendOptions(**options))
     request.getfixturevalue("engine")
     if request.param == "cli":
-        require(not Path("/usr/libexec/docker/cli-plugins/docker-compose").exists(), "a CLI with no Compose")
         monkeypatch.setenv("DOCKER_CONFIG", str(tmp_path / "no plug-ins"))
     if request.param == "api":
         monkeypatch.setenv("PATH", str(tmp_path / "no programs"))
@@ -93,13 +92,15 @@ data/kept root
 """
 
 
-@builders("compose", "cli", "api", "named network", "buildah")
+@builders("compose", "cli", "api", "buildah")
 async def test_every_builder_gives_the_same_image(builder, tmp_path):
     names = ("a.txt", "b.txt", "Data/a", "data/a", "keep/deep/a.txt", "keep/deep/b.bin")
     ignores = {".dockerignore": "*.txt", ".containerignore": "Data"}
     ignores["Dockerfile.dockerignore"] = "data\r\nkeep\r\n!keep/**/*.txt\r\n*ignore\r\nDockerfile\r\n"
     context = write_files(tmp_path / "a $context", dict.fromkeys(names, "") | ignores)
-    (context / "Dockerfile").write_bytes(SPREAD.replace("\n", "\r\n").encode() + b"# caf\xe9\r\n")
+    # The last comment is in Latin-1, and keeps one builder's image from being found for the next.
+    comment = f"# café {uuid.uuid4()}".encode("latin-1")
+    (context / "Dockerfile").write_bytes(SPREAD.replace("\n", "\r\n").encode() + comment)
     backend = builder()
     image = await backend.build(context)
     assert (image.user, image.workdir, image.volumes, image.warnings) == (
@@ -118,6 +119,16 @@ async def test_a_recipe_reaches_the_build_and_a_failure_shows_its_output(builder
     context = write_files(tmp_path / "context", {"Other": dockerfile})
     with pytest.raises(SandboxBuildFailedError, match=r"<\$\{SECRET\} é\|>"):
         await builder().build(context, Recipe("Other", (("A", "${SECRET} é"),), "first"))
+
+
+@builders("api")
+async def test_buildkit_with_no_client(builder, tmp_path):
+    dockerfile = f"FROM {BASE_IMAGE}\nCOPY --chmod=700 . /t\n# {uuid.uuid4()}"
+    files = {"Dockerfile": dockerfile, "Data/a": "", "data/a": "", ".dockerignore": "data"}
+    backend = builder()
+    image = await backend.build(write_files(tmp_path / "context", files))
+    assert await output_of(backend, image, "cd /t; stat -c '%n %a' */a") == "Data/a 700\n"
+    assert not image.warnings
 
 
 @builders("compose", "cli")
@@ -279,7 +290,7 @@ async def test_proxies_come_from_dockers_settings_despite_a_missing_helper(build
         await builder().build(context)
 
 
-@pytest.mark.parametrize("form", ["docker-archive", "oci"])
+@pytest.mark.parametrize("form", ["docker-archive", "oci-archive"])
 async def test_a_loaded_image_serves_the_engine(engine, local, tmp_path, monkeypatch, form):
     monkeypatch.setenv("HARBOR_ENV_CACHE", str(tmp_path / "cache"))
     name = f"127.0.0.1:1/loaded-{uuid.uuid4().hex}:1"

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import shutil
 import stat
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -46,6 +47,16 @@ class BuildContext:
     def included(self) -> list[PurePosixPath]:
         """What the ignore file lets through, parents first."""
         return list(dict.fromkeys(self._included()))
+
+    def copy_included(self, target: Path) -> None:
+        target.mkdir()
+        for path in self.included:
+            if stat.S_ISDIR((self.folder / path).lstat().st_mode):
+                (target / path).mkdir()
+            else:
+                shutil.copyfile(self.folder / path, target / path, follow_symlinks=False)
+        for path in reversed(self.included):  # Last, since a folder may be read-only.
+            shutil.copystat(self.folder / path, target / path, follow_symlinks=False)
 
     def _included(self) -> Iterator[PurePosixPath]:
         from e2b_dockerfile_utils import PatternMatcher

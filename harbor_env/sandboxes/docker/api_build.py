@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import docker
 from docker.auth import AuthConfig
+from docker.errors import NotFound
 
 from harbor_env.sandboxes.backend import BackendOptions
 from harbor_env.sandboxes.build_context import BuildContext
@@ -111,6 +112,8 @@ def _pack(context: BuildContext, replaced: Mapping[str, bytes], archive: IO[byte
 
 
 def _import(api: docker.APIClient, files: ExtraFiles) -> None:
-    repository, _, tag = files.image_name.partition(":")
-    if not api.images(files.image_name):
-        api.import_image_from_data(files.as_tar(), repository, tag)
+    try:
+        api.inspect_image(files.image_name)
+    except NotFound:
+        api.import_image_from_data(files.as_tar(), files.image_name)  # Podman ignores a tag that is given apart.
+        api.inspect_image(files.image_name)  # A builder that missed it would ask a registry.

@@ -1,5 +1,6 @@
 """Building with the engine's BuildKit through one of Docker's own clients, as Harbor does."""
 
+import asyncio
 import json
 import os
 import re
@@ -17,6 +18,7 @@ from harbor_env.sandboxes.backend import BackendOptions
 from harbor_env.sandboxes.build_context import BuildContext
 from harbor_env.sandboxes.build_errors import build_error
 from harbor_env.sandboxes.docker.engine import Engine
+from harbor_env.sandboxes.lifetime import uninterrupted
 
 # Credential helpers may need any of the host's variables. Only these would reach the build, or change it.
 _NOT_PASSED_ON = re.compile(
@@ -59,7 +61,8 @@ class BuildKit:
         """`dockerfile` is a text to use in place of the context's own. False if no client can reach BuildKit."""
         for client in self._clients:
             with tempfile.TemporaryDirectory(prefix="harbor-env-build-") as folder, tempfile.TemporaryFile() as log:
-                paths = _lay_out(context, dockerfile, Path(folder, tag.partition(":")[2]))
+                named = Path(folder, tag.partition(":")[2])
+                paths = await uninterrupted(asyncio.to_thread(_lay_out, context, dockerfile, named, client))
                 status = await self._run(client, context, paths, tag, log)
                 log.seek(0)
                 was_killed = status < 0 or status > 128
@@ -124,19 +127,24 @@ def _reason(output: str) -> str:
     return next((line for line in reversed(lines) if "failed to solve" in line), lines[-1])
 
 
-def _lay_out(context: BuildContext, dockerfile: str | None, link: Path) -> tuple[Path, Path]:
+def _lay_out(context: BuildContext, dockerfile: str | None, named: Path, client: _Client) -> tuple[Path, Path]:
     """Returns the folder and the Dockerfile to give the client.
 
     BuildKit keeps its copy of a folder under the folder's last name, and takes a file of the same size and time for
-    unchanged. Every task's is called "environment", so each content goes by a link with a name of its own.
+    unchanged. Every task's is called "environment", so each content is `named` apart.
     """
-    link.symlink_to(context.folder)
-    (beside := link.with_name(f"{link.name}-dockerfile")).mkdir()
+    ignored = context.ignore_content
+    if not client.through_compose and b"!" in ignored:  # An old CLI misses exceptions that have a wildcard.
+        context.copy_included(named)
+        ignored = b""
+    else:
+        named.symlink_to(context.folder)
+    (beside := named.with_name(f"{named.name}-dockerfile")).mkdir()
     content = context.dockerfile_content if dockerfile is None else dockerfile.encode(errors="surrogateescape")
     (beside / "Dockerfile").write_bytes(content)
     # An empty one would give way to the folder's .dockerignore.
-    (beside / "Dockerfile.dockerignore").write_bytes(context.ignore_content or b"#\n")
-    return link, beside / "Dockerfile"
+    (beside / "Dockerfile.dockerignore").write_bytes(ignored or b"#\n")
+    return named, beside / "Dockerfile"
 
 
 def _environment(engine: Engine) -> dict[str, str]:

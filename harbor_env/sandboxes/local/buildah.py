@@ -5,7 +5,6 @@ import contextlib
 import os
 import re
 import resource
-import shutil
 import subprocess
 from collections.abc import AsyncIterator, Iterable
 from pathlib import Path
@@ -148,12 +147,5 @@ def _lay_out(context: BuildContext, rewritten: "Rewritten", workspace: Path) -> 
     rewritten.extra_files.write(workspace / "extra")
     if not context.ignore_content:
         return context.folder.resolve()
-    (folder := workspace / "context").mkdir()
-    for path in context.included:
-        if (context.folder / path).is_dir() and not (context.folder / path).is_symlink():
-            (folder / path).mkdir()
-        else:
-            shutil.copyfile(context.folder / path, folder / path, follow_symlinks=False)
-    for path in reversed(context.included):  # Last, since a folder may be read-only.
-        shutil.copystat(context.folder / path, folder / path, follow_symlinks=False)
-    return folder
+    context.copy_included(workspace / "context")
+    return workspace / "context"

@@ -21,7 +21,7 @@ from harbor_env.sandboxes.rewriting.extra_files import ExtraFiles
 from harbor_env.sandboxes.rewriting.state import StageState
 from harbor_env.sandboxes.rewriting.words import json_line, literal
 
-Builder = Literal["buildah", "classic"]
+Builder = Literal["buildah", "classic"]  # Podman's service counts as classic, since it has the same API.
 
 _KNOWN_FLAGS = {"buildah": ("--from", "--chown", "--chmod", "--mount"), "classic": ("--from", "--chown")}
 _CHANGE_NO_FILE = re.compile(r"--link(=.*)?|--network=default|--security=sandbox|--start-interval=.*")
@@ -71,7 +71,9 @@ class _Rewriter:
         self._states: dict[Stage, StageState] = {}
         self._warnings: list[str] = []
         self._needs_buildkit = False
-        digest = hashlib.sha256(repr((context.dockerfile_content, context.recipe, configs)).encode()).hexdigest()
+        # With no heredoc the extra files are always the same, and one image serves all builds.
+        heredocs_depend_on = (file.text, file.recipe.arguments, configs) if "<<" in file.text else ()
+        digest = hashlib.sha256(repr(heredocs_depend_on).encode()).hexdigest()
         name = "harbor-env-files" if builder == "buildah" else f"harbor-env-build:files-{digest[:32]}"
         self._extra_files = ExtraFiles(name)
 
@@ -181,11 +183,10 @@ class _Rewriter:
         state.workdir = _absolute(state.workdir, path)
         is_roots = state.user in ("", "root", "0", "0:0", "root:root")
         # BuildKit makes the missing folders at once, for the USER. buildah waits for a RUN, and makes them for root.
-        if self._builder == "classic":
-            if not is_roots:  # Its COPY would look for a group with the user's name.
-                yield "USER 0"
-                yield json_line("RUN", [], runs.command_to_make_folder(state.workdir, state.user))
-                yield f"USER {literal(state.user)}"
+        if self._builder == "classic" and not is_roots:  # Its COPY would look for a group with the user's name.
+            yield "USER 0"
+            yield json_line("RUN", [], runs.command_to_make_folder(state.workdir, state.user))
+            yield f"USER {literal(state.user)}"
         elif state.workdir != "/" and not (is_roots and following and following.name == "RUN"):
             flags = [f"--from={self._extra_files.image_name}", f"--chown={'0:0' if is_roots else state.user}"]
             yield json_line("COPY", flags, [self._extra_files.empty_folder(), literal(f"{state.workdir}/")])
