@@ -35,17 +35,17 @@ class CachedHarbor:
     def _run(self, cases: dict[str, dict]) -> None:
         answers = run_harbor(self.version, cases, self.work / "jobs", self.at_once)
         for name, case in cases.items():
-            path = self._path(case)
+            path = self.path_of(case)
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("a") as file:
                 file.write(json.dumps(asdict(answers.get(name, NOT_LOADED))) + "\n")
 
     def _known(self, case: dict) -> list[Answer]:
-        path = self._path(case)
+        path = self.path_of(case)
         if not path.exists():
             return []
         return [Answer(**json.loads(line)) for line in path.read_text().splitlines()]
 
-    def _path(self, case: dict) -> Path:
+    def path_of(self, case: dict) -> Path:
         content = json.dumps([files_of("task", case, BASE_IMAGE), case.get("links", {})], sort_keys=True)
         return self.work / "answers" / self.version / f"{hashlib.sha256(content.encode()).hexdigest()[:24]}.jsonl"

@@ -69,6 +69,7 @@ class Search:
             if unsteady_keys(answers):
                 unsteady += 1
                 print(f"\n{name} is unsteady under Harbor: {', '.join(sorted(unsteady_keys(answers)))}")
+                print(f"  To ask afresh, delete {self.harbor.path_of(cases[name])}")
                 continue
             for sandbox in sandboxes:
                 if differences(answers[0], ours[sandbox][name]):

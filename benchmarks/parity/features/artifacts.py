@@ -32,13 +32,14 @@ def folders(random):
         return Feature(name, artifacts=artifacts, solve=fill(random, path), tests_see=tree_of(path), **parts)
 
     patterns = random.sample(["*.log", "cache", "sub/cache", "./sub", "a.*", "sub/*", "*/c.txt", "empty"], 2)
+    nested = random.sample(['"/tmp/out"', '"/tmp/out/sub"', '"/tmp/out/a.txt"'], 2)
     return [
         folder("folder", ('"/tmp/out"',)),
         folder("folder-slash", ('"/tmp/out/"',)),
         folder("folder-excluding", (f'{{ source = "/tmp/out", exclude = {patterns} }}',)),
         folder("folder-excluding", (f'{{ source = "/tmp/out", exclude = {patterns[:1]} }}',)),
         folder("folder-destination", ('{ source = "/tmp/out", destination = "kept/here" }',)),
-        folder("folder-nested", tuple(random.sample(['"/tmp/out"', '"/tmp/out/sub"', '"/tmp/out/a.txt"'], 2))),
+        folder("folder-nested", tuple(nested), verifier_build="mkdir /tmp/out"),
         folder("folder-deep", ('"/tmp/far/down/tree"',), "/tmp/far/down/tree"),
         folder("folder-over-image", ('"/tmp/out"',), verifier_build="mkdir /tmp/out && echo x > /tmp/out/baked"),
         folder("folder-link", ('"/tmp/out"',), build="mkdir -m 777 /srv/made && ln -s /srv/made /tmp/out"),

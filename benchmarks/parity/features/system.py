@@ -11,7 +11,9 @@ def variables(random):
     def env(name, **parts):
         return Feature(name, agent_sees=seen, tests_see=seen, **parts)
 
-    names = {"names": "compgen -e | grep -v ^HARBOR_", "frontend": 'echo "$DEBIAN_FRONTEND"', "umask": "umask"}
+    # We add these on purpose.
+    listing = "compgen -e | grep -v -e ^HARBOR_ -e ^AGENT_WORKDIR"
+    names = {"names": listing, "frontend": 'echo "$DEBIAN_FRONTEND"', "umask": "umask"}
     return [
         env("env-layers", dockerfile="ENV LAYER=image PATH=/opt/tools:$PATH", config=config),
         env("env-home", dockerfile="ENV HOME=/tmp", config={"verifier.env": 'PATH = "/usr/bin:/bin"'}),
@@ -86,7 +88,8 @@ def hosts(random):
 def uploaded(folder):
     """Files and links beside the script in tests/ or solution/, and how to observe them."""
     files = {f"{folder}/extra/{path}": "42\n" for path in ["data.txt", ".hidden", "deep/a b.txt"]}
-    targets = {"near": "data.txt", "folder": "deep", "absolute": "/etc/passwd", "dangling": "nothing"}
+    # None leaves the task's folder, since Harbor 0.26 would not load the task.
+    targets = {"near": "data.txt", "folder": "deep", "dangling": "nothing"}
     links = {f"{folder}/extra/{name}": target for name, target in targets.items()}
     seen = {
         "names": f'find /{folder}/extra -printf "%P %y %l\\n" | sort',
