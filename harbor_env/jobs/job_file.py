@@ -131,6 +131,7 @@ class JobFile(Section):
     models: tuple[Model, ...] = ()
     max_turns: Count | None = None
     guard: bool = True
+    controls: bool = True
     reward_key: str | None = None
     allow_env: frozenset[str] = frozenset()
     allow_host_access: bool = False
@@ -161,6 +162,7 @@ class JobFile(Section):
         return TrialSettings(
             rules=self.rules,
             guard=self.guard,
+            controls=self.controls,
             reward_key=self.reward_key,
             allow_env=self.allow_env,
             allow_host_access=self.allow_host_access,

@@ -19,6 +19,10 @@ _CGROUP_REMEDY = (
     "Run as root, or in a systemd session on cgroup v2 with Delegate=cpu memory pids for user@.service. "
     "Until then, each result names the limit under `unenforced`."
 )
+_STORAGE_REMEDY = (
+    "storage_mb needs root, mke2fs (e2fsprogs) and loop devices. "
+    "Until then, one rollout can fill the disk, and all that run meanwhile are masked."
+)
 _CLIENT_REMEDY = (
     "Install Docker's Compose or buildx plug-in. Until then, builds go through the bare Engine API, "
     "and each result names what may differ from Harbor's image."
@@ -95,6 +99,8 @@ async def _local() -> AsyncIterator[Finding]:
     yield Finding(
         "local: limits", not missing, f"No {', '.join(missing)}. {_CGROUP_REMEDY}" if missing else ", ".join(LIMITS)
     )
+    limits_storage = await backend.limits_storage()
+    yield Finding("local: storage", limits_storage, "storage_mb" if limits_storage else _STORAGE_REMEDY)
     yield await _try_launch("local: stand-in image", backend, online=False, remedy="")
     yield await _try_launch(
         "local: network", backend, online=True, remedy="It needs slirp4netns and access to /dev/net/tun."

@@ -16,6 +16,7 @@ from pydantic import BaseModel
 from harbor_env.sandboxes.build_context import context_digest
 from harbor_env.sandboxes.lifetime import cache_dir, machine_wide_lock
 from harbor_env.tasks import Task
+from harbor_env.tasks.files import sha256
 from harbor_env.trial.download_signs import Signs
 from harbor_env.trial.result import TrialResult
 from harbor_env.trial.settings import TrialSettings
@@ -105,11 +106,22 @@ class Controls:
 
     async def _file(self, name: str) -> Path:
         if self._folder is None:
-            directory = self._task.directory
-            content = await asyncio.to_thread(context_digest, directory) if directory else ""
+            content = await asyncio.to_thread(_content_of, self._task)
             key = hashlib.sha256(f"{content} {self._circumstances}".encode(errors="replace")).hexdigest()[:32]
             self._folder = cache_dir() / "controls" / key
         return self._folder / f"{name}.json"
+
+
+def _content_of(task: Task) -> list[str]:
+    """Not of the task's whole folder, where a job may be writing its results."""
+    if task.directory is None:
+        return []
+    folders = [task.environment_dir]
+    for step in task.steps:
+        folders += [*step.tests, step.solution, step.workdir_files]
+    digests = [context_digest(folder) if folder and folder.is_dir() else "" for folder in folders]
+    files = [task.directory / name for name in ("task.toml", "task.md")]
+    return [repr(task.config), *digests, *(sha256(path) for path in files if path.is_file())]
 
 
 def _store(path: Path, text: str) -> None:

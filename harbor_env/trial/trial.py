@@ -269,7 +269,10 @@ class Trial:
     async def _review(self) -> None:
         result = self.result
         if self._settings.controls and result.agent_has_acted:
-            await review(self.ledger, self._controls)
+            try:
+                await review(self.ledger, self._controls)
+            except (OSError, TaskError) as error:  # The cache, or the task's folder, cannot be used.
+                result.warnings.append(f"No control could be run: {error}")
         if self._flaw and result.agent_has_acted and result.reward <= 0 and not result.error_for_trainer:
             self.ledger.mask(TaskError(self._flaw))
 

@@ -23,7 +23,13 @@ from harbor_env.trial import TrialSettings
 from harbor_env.trial.benchflow.evidence import sandbox_path
 from harbor_env.trial.environment import COMPOSE_FILE
 from harbor_env.trial.layout import agent_environment
-from harbor_env.trial.support import as_rules_read_it, environments, require_complete, require_supported
+from harbor_env.trial.support import (
+    as_rules_read_it,
+    environments,
+    has_empty_instruction,
+    require_complete,
+    require_supported,
+)
 
 _COPY = re.compile(r"^\s*(?:COPY|ADD)\s+(?!.*--from)(.*)$", re.IGNORECASE | re.MULTILINE)
 _TEST_CODE = re.compile(r"test.*\.(sh|py)|.*_test\.py|check.*\.py")
@@ -76,9 +82,7 @@ def _refusal(error: TaskError) -> Problem:
 def _steps(task: Task) -> Iterator[Problem]:
     for step in task.steps:
         where = f"step {step.name}" if step.name else "the task"
-        cues = task.package.interaction.cues if task.package else ()
-        prompts = [task.package.interaction.prompt_for(cue, step.instruction) for cue in cues if task.package]
-        if not all(prompt.strip() for prompt in prompts or [step.instruction]):
+        if has_empty_instruction(task, step):
             yield Problem("error", "structure", f"The instruction of {where} is empty.")
         if not (step.solution and (step.solution / "solve.sh").is_file()):
             yield Problem("warning", "no-solution", f"With no solve.sh, nothing shows that {where} can be solved.")
