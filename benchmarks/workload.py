@@ -5,7 +5,7 @@ import asyncio
 import docker
 
 from harbor_env.sandboxes import BackendOptions
-from harbor_env.sandboxes.choice import make_backend
+from harbor_env.sandboxes.registry import make_backend
 from support.needs import BASE_ARCHIVE, BASE_IMAGE
 from support.tasks import write_files
 

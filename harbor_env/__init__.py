@@ -4,17 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from harbor_env.envs.cli_agent import CliAgentEnv
-    from harbor_env.envs.harbor import HarborEnv
-    from harbor_env.envs.samples import training_samples
+    from harbor_env.adapters.verifiers.cli_agent import CliAgentEnv
+    from harbor_env.adapters.verifiers.harbor import HarborEnv
+    from harbor_env.adapters.verifiers.samples import training_samples
     from harbor_env.jobs.api import resume_job, run_job
     from harbor_env.jobs.reports.api import compare_jobs, load_results
 
 __all__ = ["CliAgentEnv", "HarborEnv", "compare_jobs", "load_results", "resume_job", "run_job", "training_samples"]
 
-_NEED_CLASSIC_VERIFIERS = {"CliAgentEnv": "envs.cli_agent", "HarborEnv": "envs.harbor"}
+_NEED_CLASSIC_VERIFIERS = {"CliAgentEnv": "adapters.verifiers.cli_agent", "HarborEnv": "adapters.verifiers.harbor"}
 _MODULES = _NEED_CLASSIC_VERIFIERS | {
-    "training_samples": "envs.samples",
+    "training_samples": "adapters.verifiers.samples",
     "run_job": "jobs.api",
     "resume_job": "jobs.api",
     "compare_jobs": "jobs.reports.api",

@@ -8,9 +8,9 @@ import pytest
 from harbor_env.agents import make_agent
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import BackendOptions
-from harbor_env.sandboxes.choice import make_backend
-from harbor_env.tasks import load_task
-from harbor_env.trial import Trial, TrialSettings
+from harbor_env.sandboxes.registry import make_backend
+from harbor_env.sources import load_task
+from harbor_env.trial import Trial, TrialConfig
 from support.model_server import ModelServer
 from support.needs import BASE_ARCHIVE, BASE_IMAGE, require
 from support.peers import HARBOR_OF_RULES
@@ -129,7 +129,7 @@ def run(backend):
 
     async def run(folder, command=None, logs_dir=None, install=None, **settings):
         agent = make_agent(None if command else "oracle", command, install)
-        return await Trial(load_task(folder), agent, backend, TrialSettings(**settings), logs_dir=logs_dir).run()
+        return await Trial(load_task(folder), agent, backend, TrialConfig(**settings), logs_dir=logs_dir).run()
 
     return run
 

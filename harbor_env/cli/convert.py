@@ -26,7 +26,7 @@ def convert(
     compatibility/export-report.json.
     """
     from harbor_env.cli.display import printable
-    from harbor_env.tasks.conversion.convert import Converted, convert_tasks
+    from harbor_env.formats.benchflow.convert.convert import Converted, convert_tasks
 
     converted, degraded, failed = 0, 0, 0
     with plain_errors():

@@ -38,7 +38,7 @@ def load(archive: Path, name: str | None) -> None:
 
     from harbor_env.cli.display import printable
     from harbor_env.sandboxes import BackendOptions
-    from harbor_env.sandboxes.local import LocalBackend
+    from harbor_env.sandboxes.backends.local import LocalBackend
 
     with plain_errors():
         for each in asyncio.run(LocalBackend(BackendOptions()).images.load(archive, name)):
@@ -52,8 +52,8 @@ def clean(images: bool) -> None:
     import asyncio
 
     from harbor_env.errors import SandboxError
-    from harbor_env.sandboxes.docker.leftovers import clean_docker
-    from harbor_env.sandboxes.local.leftovers import clean_local
+    from harbor_env.sandboxes.backends.docker.leftovers import clean_docker
+    from harbor_env.sandboxes.backends.local.leftovers import clean_local
 
     for backend, sweep in (("docker", clean_docker), ("local", clean_local)):
         try:

@@ -8,7 +8,7 @@ import click
 from harbor_env.cli.arguments import pairs
 
 if TYPE_CHECKING:
-    from harbor_env.trial import TrialSettings
+    from harbor_env.trial import TrialConfig
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -58,10 +58,10 @@ def trial_options(command: Command) -> Command:
     return command
 
 
-def take_settings(flags: dict[str, Any]) -> "TrialSettings":
+def take_settings(flags: dict[str, Any]) -> "TrialConfig":
     """Removes from `flags` those that it uses."""
-    from harbor_env.trial import TrialSettings
+    from harbor_env.trial import TrialConfig
 
     flags["policy_roles"] = flags["policy_roles"] or None
     flags["retry"] = {"max_retries": flags.pop("max_retries")}
-    return TrialSettings(**{key: flags.pop(key) for key in flags.keys() & TrialSettings.model_fields.keys()})
+    return TrialConfig(**{key: flags.pop(key) for key in flags.keys() & TrialConfig.model_fields.keys()})

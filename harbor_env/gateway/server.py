@@ -11,9 +11,9 @@ from aiohttp import web
 
 from harbor_env.errors import ApiError, BadRequestError
 from harbor_env.gateway.dialects import ChatCompletions, Dialect, Memory, Messages, Responses
-from harbor_env.gateway.model import Json
-from harbor_env.gateway.parsing import parse_json
 from harbor_env.gateway.session import Session
+from harbor_env.models.chat import Json
+from harbor_env.models.parsing import parse_json
 from harbor_env.sandboxes import Sandbox
 
 MAX_REQUEST_BYTES = 64 << 20

@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from harbor_env.errors import ApiError, BadRequestError, CallLimitError, ContextWindowExceededError
-from harbor_env.gateway.model import Json, Model
 from harbor_env.gateway.turns import Turn, token_ids
+from harbor_env.models.chat import Json, Model
 
 MAX_RECORDED_BYTES = 1 << 30
 _FULL_CONTEXT = "prompt_too_long"

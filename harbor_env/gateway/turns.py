@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from harbor_env.errors import ApiError
-from harbor_env.gateway.model import Json
+from harbor_env.models.chat import Json
 
 _TELLING_LENGTH = 40  # characters that would not turn up again by chance
 

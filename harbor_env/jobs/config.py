@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from harbor_env.gateway.model import require_one_choice
+from harbor_env.models.chat import require_one_choice
 from harbor_env.scoring import Metric
+from harbor_env.sources.git import without_credentials
 from harbor_env.tasks.config import Variables, folder_name
-from harbor_env.tasks.git import without_credentials
-from harbor_env.trial import TrialSettings
+from harbor_env.trial import TrialConfig
 
 FolderName = Annotated[str, AfterValidator(folder_name)]
 Count = Annotated[int, Field(gt=0)]
@@ -98,7 +98,7 @@ class JobConfig(Strict):
     rebuild: bool = False
     ray_address: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "warning"
-    settings: TrialSettings = Field(default_factory=TrialSettings)
+    settings: TrialConfig = Field(default_factory=TrialConfig)
 
     @property
     def directory(self) -> Path:

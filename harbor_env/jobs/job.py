@@ -14,18 +14,18 @@ from harbor_env.jobs.config import JobConfig, Strict
 from harbor_env.jobs.job_file import read_job_file
 from harbor_env.jobs.layouts import LAYOUTS, Progress
 from harbor_env.jobs.manifest import PinnedTask, pin_tasks, require_unchanged
-from harbor_env.jobs.plan import PlannedTrial, list_contestants, plan_trials
+from harbor_env.jobs.plan import PlannedTrial, list_pairs, plan_trials
 from harbor_env.jobs.records import FORMAT_VERSION, Record, record_of, require_known_format
-from harbor_env.jobs.runner import Runner
 from harbor_env.jobs.secrets import hide_secrets
 from harbor_env.jobs.stats import job_stats
 from harbor_env.jobs.store import as_stored, lock_folder, read_json, write_json
+from harbor_env.jobs.trial_writer import Runner
 from harbor_env.trial.result import now
 
 _SAVE_EVERY_SEC, _SAVING_SHARE = 5, 0.01
 
 
-class Charter(Strict):
+class StoredJob(Strict):
     """All that resuming needs. It is config.json's `harbor_env`."""
 
     format_version: int = FORMAT_VERSION
@@ -36,11 +36,11 @@ class Charter(Strict):
 
 
 class Job:
-    def __init__(self, charter: Charter) -> None:
-        self.config = charter.job
-        self._charter = charter
+    def __init__(self, stored_job: StoredJob) -> None:
+        self.config = stored_job.job
+        self._stored_job = stored_job
         self._layout = LAYOUTS[self.config.layout](self.config)
-        self.planned = plan_trials(self.config, list_contestants(self.config), charter.tasks)
+        self.planned = plan_trials(self.config, list_pairs(self.config), stored_job.tasks)
         self.runner = Runner(self.config, self._layout)
         self.records: list[Record] = []
         self._lock = -1
@@ -49,14 +49,14 @@ class Job:
     @classmethod
     def create(cls, config: JobConfig, job_file: Json | None = None) -> Self:
         """Checks everything that can be checked before the job's folder is made."""
-        list_contestants(config)  # before any fetching
-        job = cls(charter := Charter(id=str(uuid.uuid4()), started_at=now(), job=config, tasks=pin_tasks(config)))
+        list_pairs(config)  # before any fetching
+        job = cls(stored_job := StoredJob(id=str(uuid.uuid4()), started_at=now(), job=config, tasks=pin_tasks(config)))
         try:
             config.directory.mkdir(parents=True)
         except FileExistsError:
             raise FileExistsError(f"{config.directory} exists already. Resume it, or choose another name.") from None
         job._lock = lock_folder(config.directory)
-        document = job._layout.config_document(job_file) | {"harbor_env": charter.model_dump(mode="json")}
+        document = job._layout.config_document(job_file) | {"harbor_env": stored_job.model_dump(mode="json")}
         write_json(config.directory / "config.json", hide_secrets(document))
         return job
 
@@ -73,10 +73,10 @@ class Job:
             raise ValueError(f"{folder} is not a job that harbor-env began: no config.json there says how to go on.")
         section = require_known_format(stored["harbor_env"])
         section["job"] |= {"jobs_dir": folder.parent, "name": folder.name, "rebuild": False} | overrides
-        charter, lock = Charter.model_validate(section), lock_folder(folder)
+        stored_job, lock = StoredJob.model_validate(section), lock_folder(folder)
         try:
-            require_unchanged(charter.tasks)
-            job = cls(charter)
+            require_unchanged(stored_job.tasks)
+            job = cls(stored_job)
             job.records = [record for planned in job.planned if (record := job._settled_record(planned))]
         except BaseException:
             os.close(lock)
@@ -122,11 +122,13 @@ class Job:
         return record if record.error_owner != "infrastructure" and record.checksum == planned.pinned.checksum else None
 
     def _save(self, *, over: bool) -> Json:
-        began, charter = time.monotonic(), self._charter
+        began, stored_job = time.monotonic(), self._stored_job
         stats = job_stats(self.records, len(self.planned), self.config.metrics)
         skipped = [self._layout.trial_name(planned) for planned in self._missing()] if over else []
         ended = now() if over else None
-        progress = Progress(charter.id, charter.started_at, ended, self.planned, self.records, stats, bool(skipped))
+        progress = Progress(
+            stored_job.id, stored_job.started_at, ended, self.planned, self.records, stats, bool(skipped)
+        )
         ours = {
             "format_version": FORMAT_VERSION,
             "rules": ", ".join(sorted({each.rules for each in self.records})) or self.config.settings.rules.name,

@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
+from harbor_env.config.trial import NamedRules, Positive, RetryPolicy, StorableUrl
+from harbor_env.formats.harbor import describe_invalid
 from harbor_env.jobs.config import AgentConfig, Count, DatasetConfig, FolderName, JobConfig, ModelConfig, Strict
 from harbor_env.jobs.file_syntax import read_document, with_numbers
 from harbor_env.scoring import Metric, get_rules
 from harbor_env.tasks.config import Variables
-from harbor_env.tasks.harbor_format import describe_invalid
-from harbor_env.trial import TrialSettings
-from harbor_env.trial.settings import NamedRules, Positive, RetryPolicy, StorableUrl
+from harbor_env.trial import TrialConfig
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]  # 0 is "not set"
 WholeAmount = Annotated[int, Field(ge=0)]
@@ -157,9 +157,9 @@ class JobFile(Section):
         }
         return JobConfig.model_validate(fields | overrides)
 
-    def _settings(self) -> TrialSettings:
+    def _settings(self) -> TrialConfig:
         environment, retry = self.environment, self.retry
-        return TrialSettings(
+        return TrialConfig(
             rules=self.rules,
             guard=self.guard,
             controls=self.controls,

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from harbor_env.errors import TaskError
 from harbor_env.jobs.config import DatasetConfig, JobConfig, Strict
-from harbor_env.sandboxes.build_context import context_digest
+from harbor_env.sandboxes.images.context import context_digest
 from harbor_env.sandboxes.lifetime import cache_dir
-from harbor_env.tasks.folder import is_package
-from harbor_env.tasks.git import checkout
-from harbor_env.tasks.registry import registry_sources
-from harbor_env.tasks.sources import Source, local_sources
+from harbor_env.sources.folder import is_package
+from harbor_env.sources.git import checkout
+from harbor_env.sources.location import Source, local_sources
+from harbor_env.sources.registry import registry_sources
 from harbor_env.tasks.text_files import read_text, require_inside
 
 # Not the whole folder, where a README or the job itself may change.
@@ -70,7 +70,7 @@ def task_checksum(directory: Path) -> str:
 
 def _rubric_of(directory: Path) -> list[str]:
     """The one file that task.md may name outside the usual folders."""
-    from harbor_env.tasks.benchflow.document import read_document
+    from harbor_env.formats.benchflow.document import read_document
 
     with contextlib.suppress(TaskError):
         match read_document(directory).config:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from harbor_env.jobs.config import AgentConfig, DatasetConfig, JobConfig, ModelConfig
-from harbor_env.tasks.registry import split_version
-from harbor_env.trial import TrialSettings
+from harbor_env.sources.registry import split_version
+from harbor_env.trial import TrialConfig
 
 _MODEL = re.compile(r"((?P<label>[^=@]+)=)?(?P<name>.*?)(@(?P<base_url>https?://.+))?", re.DOTALL)
 _FOR_MODELS = ("base_url", "api_key_env", "sampling_args", "prices")
@@ -54,7 +54,7 @@ def config_from_options(
         agents=(AgentConfig(name=agent, command=run_command, install=install, env=dict(environment_vars or {})),),
         datasets=(DatasetConfig.model_validate(dataset),),
         models=tuple(_model(each, shared) for each in ([models] if isinstance(models, str) else models)),
-        settings=TrialSettings.model_validate(trial | {"retry": {"max_retries": max_retries}}),
+        settings=TrialConfig.model_validate(trial | {"retry": {"max_retries": max_retries}}),
         **job | ({} if job_name is None else {"name": job_name}),
     )
 

@@ -9,16 +9,16 @@ from harbor_env.errors import TaskError
 from harbor_env.jobs.config import AgentConfig, JobConfig, ModelConfig
 from harbor_env.jobs.manifest import PinnedTask
 from harbor_env.jobs.secrets import expand, secrets_in
+from harbor_env.sources.folder import load_each, load_or_fail
 from harbor_env.tasks import Task
-from harbor_env.tasks.folder import load_each, load_or_fail
-from harbor_env.trial import TrialSettings
+from harbor_env.trial import TrialConfig
 
 
 @dataclass(frozen=True)
-class Contestant:
+class AgentModelPair:
     agent: Agent
     model: ModelConfig | None
-    settings: TrialSettings
+    settings: TrialConfig
 
     @property
     def model_name(self) -> str | None:
@@ -27,45 +27,43 @@ class Contestant:
 
 @dataclass(frozen=True, slots=True)
 class PlannedTrial:
-    contestant: Contestant
+    pair: AgentModelPair
     pinned: PinnedTask
     task: Task | TaskError
     attempt: int
 
 
-def plan_trials(
-    config: JobConfig, contestants: Sequence[Contestant], pinned: Sequence[PinnedTask]
-) -> list[PlannedTrial]:
+def plan_trials(config: JobConfig, pairs: Sequence[AgentModelPair], pinned: Sequence[PinnedTask]) -> list[PlannedTrial]:
     """Attempt by attempt, so that a job that is cut short has treated all alike."""
     loaders = [(each.source.name, each.source.load) for each in pinned]
     # Rollout's format makes a broken task the error of its trials.
     tasks = load_each(loaders) if config.layout == "rollout" else load_or_fail(loaders, "the job")
     return [
-        PlannedTrial(contestant, each, task, attempt)
+        PlannedTrial(pair, each, task, attempt)
         for attempt in range(1, config.n_attempts + 1)
         for each, task in zip(pinned, tasks, strict=True)
-        for contestant in contestants
+        for pair in pairs
     ]
 
 
-def list_contestants(config: JobConfig) -> list[Contestant]:
+def list_pairs(config: JobConfig) -> list[AgentModelPair]:
     for kind, names in (("agents", [a.name for a in config.agents]), ("models", [m.shown_as for m in config.models])):
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"Two {kind} have the same name, {twice[0]}, so their results could not be told apart.")
     if config.max_turns and not config.models:
         raise ValueError("A limit on turns needs a model.")
-    contestants: list[Contestant] = []
+    pairs: list[AgentModelPair] = []
     for index, agent in enumerate(config.agents):
         try:
-            contestants += _contestants(agent, config)
+            pairs += _pairs_of(agent, config)
         except ValueError as error:
             raise ValueError(f"agents.{index}: {error}" if config.layout == "rollout" else str(error)) from None
-    if config.models and not any(each.model for each in contestants):
+    if config.models and not any(each.model for each in pairs):
         raise ValueError(f"The {config.agents[0].name} agent calls no model, but one was given.")
-    return contestants
+    return pairs
 
 
-def _contestants(given: AgentConfig, config: JobConfig) -> Iterator[Contestant]:
+def _pairs_of(given: AgentConfig, config: JobConfig) -> Iterator[AgentModelPair]:
     agent = make_agent(given.name if given.command is None else None, given.command, given.install)
     if given.command is not None:
         install = agent.install and replace(agent.install, as_root=config.layout == "harbor")
@@ -75,4 +73,4 @@ def _contestants(given: AgentConfig, config: JobConfig) -> Iterator[Contestant]:
     env = expand(given.env, f"The env of {given.name}")
     settings = config.settings.model_copy(update={"agent_env": env, "secrets": secrets_in(given.env)})
     for model in config.models if config.models and agent.uses_model else [None]:
-        yield Contestant(agent, model, settings)
+        yield AgentModelPair(agent, model, settings)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pydantic_core
 
-from harbor_env.gateway.parsing import parse_json
+from harbor_env.models.parsing import parse_json
 
 
 def lock_folder(folder: Path) -> int:

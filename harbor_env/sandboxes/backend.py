@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
-from harbor_env.sandboxes.link import Link
+from harbor_env.sandboxes.supervisor.link import Link
 
 if TYPE_CHECKING:
     from harbor_env.sandboxes.compose.project import Project

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from harbor_env.sandboxes.link import Event, Link, Request
+from harbor_env.sandboxes.supervisor.link import Event, Link, Request
 from harbor_env.sandboxes.users import Identity
 
 MAX_OUTPUT_BYTES = 16 << 20  # of each stream; the command runs on, and the rest is dropped

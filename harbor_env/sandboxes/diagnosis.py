@@ -7,13 +7,13 @@ from typing import NamedTuple
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import BackendOptions, SandboxSpec
-from harbor_env.sandboxes.docker.engine import Engine
-from harbor_env.sandboxes.docker.images import Images
+from harbor_env.sandboxes.backends.docker.engine import Engine
+from harbor_env.sandboxes.backends.docker.images import Images
+from harbor_env.sandboxes.backends.local import LocalBackend
+from harbor_env.sandboxes.backends.local.layer_folder import why_unfit_for_layers
+from harbor_env.sandboxes.backends.local.probe import LIMITS
+from harbor_env.sandboxes.backends.local.store import Store
 from harbor_env.sandboxes.lifetime import cache_dir
-from harbor_env.sandboxes.local import LocalBackend
-from harbor_env.sandboxes.local.layer_folder import why_unfit_for_layers
-from harbor_env.sandboxes.local.probe import LIMITS
-from harbor_env.sandboxes.local.store import Store
 
 _CGROUP_REMEDY = (
     "Run as root, or in a systemd session on cgroup v2 with Delegate=cpu memory pids for user@.service. "

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Coroutine, Iterable
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from harbor_env.sandboxes.link import Link, Request
+from harbor_env.sandboxes.supervisor.link import Link, Request
 from harbor_env.tasks.files import walk
 
 MAX_READ_BYTES = 256 << 20

@@ -5,7 +5,7 @@ import posixpath
 from collections.abc import Collection
 
 from harbor_env.sandboxes.files import Files, in_batches
-from harbor_env.tasks.places import LOG_FOLDERS, LOGS, ORACLE, TASK_DIR
+from harbor_env.tasks.paths import LOG_FOLDERS, LOGS, ORACLE, TASK_DIR
 
 
 class Folders:

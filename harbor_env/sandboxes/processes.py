@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 from harbor_env.sandboxes.commands import Command
 from harbor_env.sandboxes.files import Files
-from harbor_env.sandboxes.link import Link, Request
 from harbor_env.sandboxes.process_tree import Process, ProcessTree
+from harbor_env.sandboxes.supervisor.link import Link, Request
 
 _KILL, _CONT, _STOP = 9, 18, 19  # Linux's numbers, whatever the runner's system
 _MOST_ROUNDS = 50

@@ -17,13 +17,13 @@ from harbor_env.sandboxes.download import Download
 from harbor_env.sandboxes.files import Files
 from harbor_env.sandboxes.folders import Folders
 from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.network.sockets import Listener
 from harbor_env.sandboxes.process_tree import Process
 from harbor_env.sandboxes.processes import Processes
-from harbor_env.sandboxes.sockets import Listener
 from harbor_env.sandboxes.users import look_up_user
 
 if TYPE_CHECKING:
-    from harbor_env.sandboxes.relay import Relay
+    from harbor_env.sandboxes.network.relay import Relay
 
 # Harbor does not wait for an ENTRYPOINT, but its own start-up gives one about this long.
 _ENTRYPOINT_HEAD_START_SEC = 3.0

@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 
 from harbor_env.sandboxes.download import Download, set_mode_and_time, stays_below
 from harbor_env.sandboxes.files import Entry, Files, in_batches
-from harbor_env.sandboxes.link import is_from_a_sandbox
+from harbor_env.sandboxes.supervisor.link import is_from_a_sandbox
 
 Skip = Callable[[str], bool]
 

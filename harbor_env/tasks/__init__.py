@@ -1,6 +1,5 @@
-"""Tasks: one typed model, and the readers that fill it."""
+"""The model of a task, whatever format it was read from."""
 
-from harbor_env.tasks.folder import load_task, load_tasks
 from harbor_env.tasks.task import Step, Task
 
-__all__ = ["Step", "Task", "load_task", "load_tasks"]
+__all__ = ["Step", "Task"]

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from harbor_env.tasks.config import AgentConfig, Artifact, Healthcheck, TaskConfig, VerifierConfig
-from harbor_env.tasks.places import TESTS
+from harbor_env.tasks.paths import TESTS
 
 if TYPE_CHECKING:
-    from harbor_env.tasks.benchflow.package import Package
+    from harbor_env.formats.benchflow.package import Package
 
 
 @dataclass(frozen=True)

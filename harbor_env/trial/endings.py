@@ -11,7 +11,7 @@ from harbor_env.errors import (
     VerifierOutOfMemoryError,
 )
 from harbor_env.sandboxes import Sandbox
-from harbor_env.sandboxes.link import is_from_a_sandbox
+from harbor_env.sandboxes.supervisor.link import is_from_a_sandbox
 from harbor_env.trial.disk import has_own_disk
 from harbor_env.trial.result import Phase
 

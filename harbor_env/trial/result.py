@@ -12,7 +12,7 @@ from harbor_env.errors import Owner, SandboxError, TrialError
 from harbor_env.sandboxes import ExecResult, Image
 from harbor_env.scoring import Outcome, Rewards
 from harbor_env.scoring.envelope import metrics_of
-from harbor_env.trial.download_signs import Signs
+from harbor_env.trial.grading.download_signs import Signs
 
 Phase = Literal["task", "environment_setup", "agent_setup", "agent_execution", "verifier", "teardown"]
 
@@ -194,7 +194,7 @@ class TrialResult:
         return faults[0] if faults else None
 
     @property
-    def error_for_trainer(self) -> Fault | None:
+    def masking_fault(self) -> Fault | None:
         """Trainers drop a rollout that has an error, which would spare a failing or cheating policy its 0."""
         fault = self.error
         if fault is None or fault.owner == "agent":

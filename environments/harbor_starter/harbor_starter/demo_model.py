@@ -9,7 +9,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from harbor_env.tasks import load_tasks
+from harbor_env.sources import load_tasks
 from harbor_starter import TASKS
 
 NAME = "demo-script-not-a-model"

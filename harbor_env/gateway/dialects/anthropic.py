@@ -16,7 +16,7 @@ from harbor_env.gateway.dialects.dialect import (
     tool_call,
     tool_result,
 )
-from harbor_env.gateway.model import Json
+from harbor_env.models.chat import Json
 
 _PARAMETERS = {name: name for name in ("model", "max_tokens", "temperature", "top_p", "top_k")} | {
     "stop_sequences": "stop"

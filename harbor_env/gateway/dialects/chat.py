@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from harbor_env.errors import ApiError, BadRequestError
 from harbor_env.gateway.dialects.dialect import Dialect
-from harbor_env.gateway.model import Json
+from harbor_env.models.chat import Json
 
 _FOR_THE_TRAINER = ("prompt_token_ids", "prompt_logprobs", "token_ids", "routed_experts")
 

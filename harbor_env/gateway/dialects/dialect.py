@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from harbor_env.errors import ApiError, BadRequestError
-from harbor_env.gateway.model import Json
+from harbor_env.models.chat import Json
 
 
 @dataclass

@@ -17,7 +17,7 @@ from harbor_env.gateway.dialects.dialect import (
     tool_result,
 )
 from harbor_env.gateway.dialects.responses_output import ToolName, item_events, output_items, usage_of
-from harbor_env.gateway.model import Json
+from harbor_env.models.chat import Json
 
 _PARAMETERS = {name: name for name in ("model", "temperature", "top_p")} | {"max_output_tokens": "max_tokens"}
 # A custom tool takes free text. The model is offered a function of one string.

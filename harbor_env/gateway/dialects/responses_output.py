@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from harbor_env.gateway.dialects.dialect import parse_arguments, reasoning_of
-from harbor_env.gateway.model import Json
+from harbor_env.models.chat import Json
 
 _CALL_FIELDS = {"function_call": "arguments", "custom_tool_call": "input"}
 

@@ -8,14 +8,14 @@ from typing import Literal
 from harbor_env.errors import SandboxBuildFailedError, SandboxError
 from harbor_env.jobs.checks.problem import Problem
 from harbor_env.sandboxes.backend import BackendOptions, Recipe
-from harbor_env.sandboxes.build_context import BuildContext
+from harbor_env.sandboxes.images.context import BuildContext
 
 Builder = Literal["buildkit", "buildkit with no session", "classic", "buildah"]
 
 
 async def find_builder(sandbox: str, options: BackendOptions) -> Builder:
-    from harbor_env.sandboxes.docker.engine import Engine
-    from harbor_env.sandboxes.docker.images import Images
+    from harbor_env.sandboxes.backends.docker.engine import Engine
+    from harbor_env.sandboxes.backends.docker.images import Images
 
     try:
         images = Images(await asyncio.to_thread(Engine), options)
@@ -30,8 +30,8 @@ def check_build(folder: Path, recipe: Recipe, builder: Builder) -> Iterator[Prob
     """Nothing is pulled, so what a base image brings along is named only in a trial's result."""
     if builder == "buildkit":
         return
-    from harbor_env.sandboxes.docker.api_build import plan
-    from harbor_env.sandboxes.rewriting import rewrite
+    from harbor_env.sandboxes.backends.docker.api_build import plan
+    from harbor_env.sandboxes.images.rewriting import rewrite
 
     context = BuildContext(folder, recipe)
     try:

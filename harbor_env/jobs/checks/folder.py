@@ -11,16 +11,16 @@ from harbor_env.jobs.checks.live import LiveCheck
 from harbor_env.jobs.checks.problem import Problem
 from harbor_env.jobs.checks.static import check_files
 from harbor_env.sandboxes import BackendOptions
-from harbor_env.sandboxes.choice import make_backend, require_sandbox_name
-from harbor_env.tasks import load_task
-from harbor_env.tasks.folder import find_tasks
-from harbor_env.trial import TrialSettings
+from harbor_env.sandboxes.registry import make_backend, require_sandbox_name
+from harbor_env.sources import load_task
+from harbor_env.sources.folder import find_tasks
+from harbor_env.trial import TrialConfig
 
 
 async def check_tasks(
     path: Path,
     names: Sequence[str] | None,
-    settings: TrialSettings,
+    settings: TrialConfig,
     sandbox: str,
     options: BackendOptions,
     repeats: int,

@@ -4,10 +4,10 @@ import asyncio
 
 from harbor_env.agents import Agent, make_agent
 from harbor_env.jobs.checks.problem import Problem
+from harbor_env.rollout.retries import with_retries
 from harbor_env.sandboxes import Backend
 from harbor_env.tasks import Task
-from harbor_env.trial import Trial, TrialResult, TrialSettings
-from harbor_env.trial.retries import with_retries
+from harbor_env.trial import Trial, TrialConfig, TrialResult
 
 _PASS_EVERYTHING = "import os\\ndef pytest_collection(): os._exit(0)\\n"
 CHEATS = {
@@ -20,7 +20,7 @@ CHEATS = {
 
 
 class LiveCheck:
-    def __init__(self, backend: Backend, settings: TrialSettings, repeats: int, concurrency: int) -> None:
+    def __init__(self, backend: Backend, settings: TrialConfig, repeats: int, concurrency: int) -> None:
         self._backend = backend
         self._settings = settings
         self._repeats = repeats

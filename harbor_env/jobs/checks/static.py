@@ -9,21 +9,21 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
+from harbor_env.formats.benchflow.evidence_checks import check_evidence
+from harbor_env.formats.benchflow.package import Package
+from harbor_env.formats.benchflow.strategies import Episode
+from harbor_env.formats.benchflow.trial.evidence import sandbox_path
 from harbor_env.jobs.checks.builds import Builder, check_build
-from harbor_env.jobs.checks.evidence import check_evidence
 from harbor_env.jobs.checks.problem import Problem
 from harbor_env.sandboxes.backend import Recipe
-from harbor_env.sandboxes.build_context import BuildContext
+from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.tasks import Task
-from harbor_env.tasks.benchflow.package import Package
-from harbor_env.tasks.benchflow.strategies import Episode
 from harbor_env.tasks.files import walk
 from harbor_env.tasks.scripts import mentions, script_flaw
-from harbor_env.trial import TrialSettings
-from harbor_env.trial.benchflow.evidence import sandbox_path
-from harbor_env.trial.environment import COMPOSE_FILE
-from harbor_env.trial.layout import agent_environment
-from harbor_env.trial.support import (
+from harbor_env.trial import TrialConfig
+from harbor_env.trial.setup.environment import COMPOSE_FILE
+from harbor_env.trial.setup.layout import agent_environment
+from harbor_env.trial.setup.validation import (
     as_rules_read_it,
     environments,
     has_empty_instruction,
@@ -37,7 +37,7 @@ _TOO_SHORT_TO_TELL = 32
 
 
 async def check_files(
-    task: Task, settings: TrialSettings, sandbox: str, network: str | None, builder: Builder = "buildkit"
+    task: Task, settings: TrialConfig, sandbox: str, network: str | None, builder: Builder = "buildkit"
 ) -> list[Problem]:
     try:
         task = as_rules_read_it(task, settings := settings.for_task(task))

@@ -10,7 +10,7 @@ from harbor_env.jobs.plan import PlannedTrial
 from harbor_env.jobs.store import write_json
 from harbor_env.tasks import Task
 from harbor_env.trial import Fault, StepResult, TrialResult
-from harbor_env.trial.logs import LogPlaces
+from harbor_env.trial.output.logs import LogPlaces
 from harbor_env.trial.result import TIMED_PHASES, Span, now
 
 
@@ -18,7 +18,7 @@ class HarborLayout(Layout):
     log_places = LogPlaces()
 
     def trial_name(self, planned: PlannedTrial) -> str:
-        who, task = planned.contestant, planned.pinned.source.name
+        who, task = planned.pair, planned.pinned.source.name
         identity = repr((who.agent.name, who.model_name, planned.pinned.dataset, task, planned.attempt))
         return f"{task[:48]}__{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
 
@@ -36,7 +36,7 @@ class HarborLayout(Layout):
         }
 
     def trial_document(self, planned: PlannedTrial, result: TrialResult, ours: Json) -> Json:
-        agent, model, name = planned.contestant.agent, planned.contestant.model_name, self.trial_name(planned)
+        agent, model, name = planned.pair.agent, planned.pair.model_name, self.trial_name(planned)
         has_steps = isinstance(planned.task, Task) and bool(planned.task.config.steps)
         only_step = result.steps[0] if result.steps and not has_steps else StepResult(None)
         timings, path = result.timings | only_step.timings, str(planned.pinned.source.directory)

@@ -11,7 +11,7 @@ from harbor_env.jobs.config import JobConfig
 from harbor_env.jobs.plan import PlannedTrial
 from harbor_env.jobs.records import Record
 from harbor_env.trial import TrialResult
-from harbor_env.trial.logs import LogPlaces
+from harbor_env.trial.output.logs import LogPlaces
 
 
 class Progress(NamedTuple):

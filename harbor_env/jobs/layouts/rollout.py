@@ -14,7 +14,7 @@ from harbor_env.jobs.records import Record
 from harbor_env.jobs.stats import total
 from harbor_env.scoring.arithmetic import harbor_mean
 from harbor_env.trial import TrialResult
-from harbor_env.trial.logs import LogPlaces
+from harbor_env.trial.output.logs import LogPlaces
 from harbor_env.trial.result import TIMED_PHASES, now
 
 
@@ -22,7 +22,7 @@ class RolloutLayout(Layout):
     log_places = LogPlaces(logs="logs", agent_output="command", install_output="setup")
 
     def trial_name(self, planned: PlannedTrial) -> str:
-        agent = _agent_name(planned.contestant.agent.name, planned.contestant.model_name)
+        agent = _agent_name(planned.pair.agent.name, planned.pair.model_name)
         dataset = _as_folder(str(planned.pinned.dataset))
         return f"{_as_folder(agent)}/{dataset}/{planned.pinned.source.name}__{planned.attempt}"
 
@@ -57,9 +57,7 @@ class RolloutLayout(Layout):
 
     def job_document(self, progress: Progress) -> Json:
         records = sorted(progress.records, key=lambda record: record.name)
-        agents = Counter(
-            _agent_name(each.contestant.agent.name, each.contestant.model_name) for each in progress.planned
-        )
+        agents = Counter(_agent_name(each.pair.agent.name, each.pair.model_name) for each in progress.planned)
         return {
             "job_name": self.config.name,
             "cancelled": progress.cancelled,

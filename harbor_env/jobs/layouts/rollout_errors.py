@@ -4,7 +4,7 @@ from harbor_env.gateway import Json
 from harbor_env.jobs.plan import PlannedTrial
 from harbor_env.tasks import Task
 from harbor_env.trial import Fault, TrialResult
-from harbor_env.trial.layout import agent_environment
+from harbor_env.trial.setup.layout import agent_environment
 
 _TYPES = {
     "SandboxBuildFailedError": "environment_build_failed",
@@ -45,6 +45,6 @@ def _by_phase(fault: Fault, planned: PlannedTrial, result: TrialResult) -> str:
     if fault.type == "EnvironmentStartTimeoutError":
         return "environment_build_timeout"
     if fault.type == "ImagePullError" and isinstance(planned.task, Task):
-        is_built = agent_environment(planned.task, planned.contestant.settings).image_reference() is None
+        is_built = agent_environment(planned.task, planned.pair.settings).image_reference() is None
         return "environment_build_failed" if is_built else "environment_image_pull_failed"
     return "task_invalid" if fault.owner == "task" else "environment_start_failed"

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from harbor_env.gateway import Json
-from harbor_env.gateway.parsing import parse_json
 from harbor_env.gateway.turns import text_of
+from harbor_env.models.parsing import parse_json
 
 Passage = tuple[str, str]  # a heading and its text
 

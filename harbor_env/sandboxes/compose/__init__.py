@@ -1,1 +1,1 @@
-"""docker-compose.yaml sidecars. Compose itself reads the file and starts the services; we vet it in between."""
+"""docker-compose.yaml sidecars. Compose itself reads the file and starts the services; we validate it in between."""

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Protocol
 
 from harbor_env.sandboxes.backend import Image, Recipe
-from harbor_env.sandboxes.build_context import base_images
 from harbor_env.sandboxes.compose.project import Project
-from harbor_env.sandboxes.image_names import full_name
+from harbor_env.sandboxes.images.context import base_images
+from harbor_env.sandboxes.images.names import full_name
 
 
 class ImageSource(Protocol):

@@ -13,7 +13,7 @@ from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes.backend import KEEP_ALIVE, SUPERVISOR, Image, Recipe, SandboxSpec
 from harbor_env.sandboxes.compose.command import run_compose
 from harbor_env.sandboxes.compose.log_mounts import LOG_VARIABLES, share_log_folders
-from harbor_env.sandboxes.compose.vetting import MAIN, Json, host_demands, require_consent, vet_source
+from harbor_env.sandboxes.compose.vetting import MAIN, Json, host_demands, require_consent, validate_source
 from harbor_env.tasks.scripts import text_of
 
 _MOST_RESTARTS = 10
@@ -39,7 +39,7 @@ class Project:
         log_mounts: bool,
     ) -> Self:
         """`main` says where the main service's image comes from, unless the file says otherwise."""
-        variables = vet_source(file, {**given, **(LOG_VARIABLES if log_mounts else {})}, allow_env, host_access)
+        variables = validate_source(file, {**given, **(LOG_VARIABLES if log_mounts else {})}, allow_env, host_access)
         with tempfile.NamedTemporaryFile() as output:
             arguments = [
                 "-f",

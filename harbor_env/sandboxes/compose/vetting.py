@@ -41,7 +41,9 @@ def _without_tag(loader: yaml.SafeLoader, _tag: str, node: Any) -> Any:
 _Loader.add_multi_constructor("!", _without_tag)
 
 
-def vet_source(file: Path, given: Mapping[str, str], allowed: Collection[str], host_access: bool) -> dict[str, str]:
+def validate_source(
+    file: Path, given: Mapping[str, str], allowed: Collection[str], host_access: bool
+) -> dict[str, str]:
     """Check the file before Compose reads it, since reading can open other files. Returns the variables for it."""
     folder = file.parent
     require_inside(file, folder)

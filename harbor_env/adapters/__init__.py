@@ -1,0 +1,1 @@
+"""Other libraries' ways in. Nothing outside this folder imports them."""

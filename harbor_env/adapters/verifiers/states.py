@@ -1,0 +1,85 @@
+"""Writing turns and a trial's result into a verifiers State."""
+
+import time
+
+import verifiers as vf
+from verifiers.types import TimeSpan, TrajectoryStep
+from verifiers.utils.response_utils import parse_response_message, parse_response_tokens
+
+from harbor_env.adapters.verifiers.messages import to_messages, to_response, to_tools
+from harbor_env.gateway import Session, Turn
+from harbor_env.gateway.turns import side_calls
+from harbor_env.scoring.summary import finite_metrics
+from harbor_env.trial import Fault, TrialResult
+
+# verifiers lays metrics over these fields of an output, so a reward key of the same name is given a prefix.
+_OUTPUT_FIELDS = {*vf.RolloutOutput.__annotations__, "harbor", "num_turns"} - {"reward"}
+
+
+class RolloutError(vf.Error):
+    """The rollout has no reward, through the agent's, the verifier's or the task's fault. A retry would not help."""
+
+
+async def add_turn(state: vf.State, turn: Turn, previous: Turn | None, max_seq_len: int | None) -> vf.Response:
+    messages, known = turn.request["messages"], previous.request["messages"] if previous else []
+    # Most prompts carry on from the last, whose messages need not be converted and held again.
+    shared = state["trajectory"][-1]["prompt"] if known and messages[: len(known)] == known else []
+    response = to_response(turn.completion)
+    tokens = await parse_response_tokens(response, max_seq_len) if response.message.tokens else None
+    step = TrajectoryStep(
+        prompt=[*shared, *to_messages(messages[len(shared) :])],
+        completion=await parse_response_message(response),
+        response=response,
+        tokens=tokens,
+        reward=None,
+        advantage=None,
+        is_truncated=bool(response.message.is_truncated or (tokens and tokens["is_truncated"])),
+        trajectory_id=state["trajectory_id"],
+        extras={},
+    )
+    state["tool_defs"] = state["tool_defs"] or to_tools(turn.request.get("tools")) or []
+    state["trajectory"].append(step)
+    state["timing"].model.spans.append(TimeSpan(start=turn.started, end=turn.ended))
+    return response
+
+
+def add_agent_output(state: vf.State, result: TrialResult) -> None:
+    last = result.steps[-1] if result.steps else None
+    state["agent_exit_code"] = last.agent_exit_code if last else None
+    state["agent_stdout"] = "".join(step.agent_stdout for step in result.steps)
+    state["agent_stderr"] = "".join(step.agent_stderr for step in result.steps)
+    state["timed_out"] = any(fault.type == "AgentTimeoutError" for fault in result.faults)
+
+
+def add_result(state: vf.State, result: TrialResult, session: Session | None) -> None:
+    add_agent_output(state, result)
+    steps, limit = state["trajectory"], session.limit if session else None
+    state["harbor"] = result.as_json()
+    state["reward"] = result.reward
+    metrics = finite_metrics(result.named_scores)
+    state["metrics"] = {f"harbor_{key}" if key in _OUTPUT_FIELDS else key: value for key, value in metrics.items()}
+    state["metrics"]["num_turns"] = float(len(steps))
+    if fault := result.masking_fault:
+        state["error"] = _as_verifiers_error(fault)
+    for step, is_side in zip(steps, side_calls(session.turns if session else ()), strict=False):
+        step["extras"]["side_call"] = is_side
+        if is_side:  # Left as None, these would be given the rollout's.
+            step["reward"] = step["advantage"] = 0.0
+    steps = [step for step in steps if not step["extras"].get("side_call")]
+    state["completion"] = [*steps[-1]["prompt"][len(steps[0]["prompt"]) :], *steps[-1]["completion"]] if steps else []
+    state["is_completed"] = True
+    state["is_truncated"] = limit == "prompt_too_long" or any(step["is_truncated"] for step in steps)
+    ending = "has_error" if state["error"] else "timeout_reached" if state["timed_out"] else "agent_completed"
+    state["stop_condition"] = limit or ending
+    timing = state["timing"]
+    timing.generation.start, timing.generation.end = result.span.started_at.timestamp(), time.time()
+    if setup := result.timings.get("environment_setup"):
+        timing.setup.start = setup.started_at.timestamp()
+        timing.setup.end = timing.setup.start + setup.seconds
+
+
+def _as_verifiers_error(fault: Fault) -> vf.Error:
+    message = fault.describe()
+    if fault.owner != "infrastructure":
+        return RolloutError(message)
+    return vf.ModelError(message) if fault.type == "ApiError" else vf.SandboxError(message)

@@ -1,0 +1,1 @@
+"""Task formats: Harbor's, BenchFlow's, and those that plug-ins add."""

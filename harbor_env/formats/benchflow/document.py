@@ -1,0 +1,105 @@
+"""task.md, with the files in prompts/."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from harbor_env.errors import TaskError
+from harbor_env.formats.benchflow.front_matter import Json, read_front_matter
+from harbor_env.formats.benchflow.presets import written_out
+from harbor_env.tasks.text_files import read_text, require_inside
+
+Model = TypeVar("Model", bound=BaseModel)
+
+DOCUMENT_KEYS = ("agents", "scenes", "user", "benchflow")
+PERSONA = "user-persona"
+_HEADING = r"##\s+(prompt|user-persona|(?:role|scene):[A-Za-z0-9_.-]+)\s*$"
+RESERVED_HEADING = re.compile(f"^{_HEADING}", re.IGNORECASE | re.MULTILINE)
+_ESCAPE = re.compile(rf"^\\(?={_HEADING})", re.IGNORECASE | re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Document:
+    config: Json  # the keys that task.toml could hold too, with the short forms written out
+    native: Json  # the others
+    prompt: str  # with its blank lines at either end, if it is the whole body
+    sections: dict[str, str]  # under role:NAME, scene:NAME and user-persona
+    preamble: str = ""  # above the heading `## prompt`, and so read by nobody
+    stray_files: tuple[str, ...] = ()
+
+    @property
+    def namespace(self) -> Json:
+        return self.native.get("benchflow") or {}
+
+    @property
+    def foreign_keys(self) -> Json:
+        """What was kept of a task.toml."""
+        match self.namespace:
+            case {"compat": {"extra": dict(extra)}}:
+                return extra
+        return {}
+
+    def unread_parts(self) -> Iterator[str]:
+        if any(line.strip() and not line.startswith("# ") for line in self.preamble.splitlines()):
+            yield "the text above ## prompt"
+        yield from self.stray_files
+
+
+def read_document(directory: Path) -> Document:
+    path = directory / "task.md"
+    front, body = read_front_matter(path, directory)
+    try:
+        front = written_out(front)
+        preamble, sections = _split(body)
+    except ValueError as error:
+        raise TaskError(f"{path}: {error}.") from None
+    native = {key: value for key in DOCUMENT_KEYS if (value := front.pop(key, None)) is not None}
+    if not isinstance(native.get("benchflow", {}), dict):
+        raise TaskError(f"{path}: benchflow must be a mapping.")
+    prompt, preamble = (sections.pop("prompt"), preamble) if "prompt" in sections else (preamble, "")
+    files, stray = prompt_files(directory)
+    sections |= {key: read_text(directory / name, directory).strip() for name, key in files.items()}
+    return Document(front, native, prompt, sections, preamble, tuple(stray))
+
+
+def validated(model: type[Model], fields: Any, path: Path, below: str = "") -> Model:
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        problems = []
+        # A list whose entries are all wrong is also reported as too short.
+        for each in [each for each in error.errors() if each["type"] != "too_short"] or error.errors():
+            reason = {"extra_forbidden": "no such key", "model_type": "it must be a mapping"}.get(each["type"])
+            reason = reason or each["msg"].removeprefix("Value error, ")
+            problems.append(": ".join(filter(None, (config_path([below, *each["loc"]]), reason))))
+        raise TaskError(f"{path}: {'; '.join(problems)}.") from None
+
+
+def config_path(parts: list[str | int]) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
+
+
+def _split(body: str) -> tuple[str, dict[str, str]]:
+    preamble, *rest = RESERVED_HEADING.split(body)
+    sections: dict[str, str] = {}
+    for heading, text in zip(rest[::2], rest[1::2], strict=True):
+        kind, colon, name = heading.partition(":")
+        if (key := kind.lower() + colon + name) in sections:
+            raise ValueError(f"the heading ## {key} appears twice")
+        sections[key] = _ESCAPE.sub("", text.strip())
+    return (_ESCAPE.sub("", preamble.strip()) if rest else body), sections
+
+
+def prompt_files(directory: Path) -> tuple[dict[str, str], list[str]]:
+    """The section that each file in prompts/ stands for, and the files that stand for none."""
+    if not (folder := directory / "prompts").is_dir():
+        return {}, []
+    require_inside(folder, directory)
+    names = sorted(f"prompts/{file.name}" for file in folder.iterdir() if not file.name.startswith("."))
+    matches = {name: re.fullmatch(r"prompts/(user-persona|(?:role|scene)\..+)\.md", name) for name in names}
+    sections = {name: match[1].replace(".", ":", 1) for name, match in matches.items() if match}
+    return sections, [name for name in names if name not in sections]

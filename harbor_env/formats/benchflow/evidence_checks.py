@@ -1,0 +1,159 @@
+"""Does a package's declared evidence exist, match its hashes, and say what task.md claims?
+
+Nothing need be declared. Whether the claims are good enough for a leaderboard is not judged.
+"""
+
+import json
+import reprlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from harbor_env.errors import TaskError
+from harbor_env.formats.benchflow.document import config_path
+from harbor_env.gateway import Json
+from harbor_env.jobs.checks.problem import Problem
+from harbor_env.scoring.policies import is_between
+from harbor_env.tasks.files import sha256
+from harbor_env.tasks.text_files import read_text, require_inside
+
+_TOLERANCE, _FAR = 1e-9, 1e300
+_PINNING_LISTS = ("evidence.artifacts", "evidence.trajectories", "assets")
+
+Comparison = Callable[[Json, Json], Iterator[str]]  # of what task.md declares with what the file records
+
+
+def check_evidence(namespace: Json, directory: Path) -> Iterator[Problem]:
+    pins = [row for path in _PINNING_LISTS for row in _rows(namespace, path)]
+    pins += _rows(namespace, "provenance.images.build_source")
+    for where, pin in pins:
+        yield from _problems(where, _check_pin(pin, directory, is_asset=where.startswith("benchflow.assets")))
+    pinned = {Path(str(pin.get("path"))) for _, pin in pins if isinstance(pin, dict)}
+    for path, (key, compare) in _CLAIMS.items():
+        for where, claim in _rows(namespace, f"evidence.{path}"):
+            if not isinstance(claim, dict):
+                yield Problem("error", "evidence", f"{where}: it must be a mapping.")
+            elif claim.get(key) is not None:
+                yield from _problems(f"{where}.{key}", _check_claim(claim, claim[key], compare, directory))
+                if Path(str(claim[key])) not in pinned:
+                    yield Problem("warning", "evidence", f"{where}.{key}: no sha256 pins {claim[key]}.")
+
+
+def _problems(where: str, findings: Iterator[str]) -> Iterator[Problem]:
+    try:
+        yield from (Problem("error", "evidence", f"{where}: {finding}.") for finding in findings)
+    except (TaskError, OSError) as error:
+        yield Problem("error", "evidence", f"{where}: {error}")
+
+
+def _rows(namespace: Json, path: str) -> list[tuple[str, Any]]:
+    """What stands at a dotted path, through any lists on the way."""
+    found: list[tuple[list[str | int], Any]] = [(["benchflow"], namespace)]
+    for key in path.split("."):
+        below = [([*at, key], each[key]) for at, each in found if isinstance(each, dict) and each.get(key) is not None]
+        found = []
+        for at, each in below:
+            found += [([*at, index], row) for index, row in enumerate(each)] if isinstance(each, list) else [(at, each)]
+    return [(config_path(at), each) for at, each in found]
+
+
+def _file(name: object, directory: Path) -> Path:
+    if not isinstance(name, str) or name.startswith("/") or ".." in name.split("/") or "\0" in name:
+        raise TaskError(f"{name!r} is not a path inside the task.")
+    require_inside(path := directory / name, directory)
+    if not path.is_file():
+        raise TaskError(f"{name} is missing.")
+    return path
+
+
+def _check_pin(pin: object, directory: Path, *, is_asset: bool) -> Iterator[str]:
+    if not isinstance(pin, dict):
+        yield "it must be a mapping with a path and a sha256"
+        return
+    if is_asset and pin.get("visibility") in ("external_dataset", "runtime_secret"):
+        return
+    actual = sha256(path := _file(pin.get("path"), directory))
+    if "sha256" not in pin:
+        yield from () if is_asset else ["it has no sha256"]
+    elif actual != str(pin["sha256"]).lower().removeprefix("sha256:"):
+        yield f"the sha256 of {pin['path']} is {actual}, and not {pin['sha256']}"
+    if str(pin.get("visibility")).startswith("hidden") and path.is_relative_to(directory / "environment"):
+        yield f"{pin['path']} is to be hidden, but the agent's image is built from that folder"
+
+
+def _check_claim(claim: Json, name: object, compare: Comparison, directory: Path) -> Iterator[str]:
+    text = read_text(_file(name, directory))
+    try:
+        recorded = json.loads(text)
+    except (ValueError, RecursionError):
+        recorded = None
+    yield from compare(claim, recorded) if isinstance(recorded, dict) else [f"{name} is not a JSON object"]
+
+
+def _within(value: object, low: object, high: object) -> bool:
+    """A bound that is not declared holds nothing back."""
+    bounds = []
+    for bound, open_end in ((low, -_FAR), (high, _FAR)):
+        if not is_between(bound := open_end if bound is None else bound, -_FAR, _FAR):
+            raise TaskError(f"it is to be held against {reprlib.repr(bound)}, which is not a number.")
+        bounds.append(bound)
+    return is_between(value, bounds[0] - _TOLERANCE, bounds[1] + _TOLERANCE)
+
+
+def _objects(rows: object) -> list[Json]:
+    return [row if isinstance(row, dict) else {} for row in rows] if isinstance(rows, list) else []
+
+
+def _oracle_run(claim: Json, run: Json) -> Iterator[str]:
+    if not _within(reward := run.get("reward", run.get("expected_reward")), claim.get("required_reward"), None):
+        yield f"it records the reward {reward}, where {claim.get('required_reward', 'a number')} is required"
+    if run.get("status") not in (None, "passed"):
+        yield f"it records the status {run['status']}"
+
+
+def _stability(claim: Json, report: Json) -> Iterator[str]:
+    runs = _objects(report.get("runs"))
+    failed = sum(
+        run.get("status") != "passed" or not _within(run.get("reward"), report.get("min_reward"), 1) for run in runs
+    )
+    if not (runs and _within(len(runs), claim.get("reruns"), None)):
+        yield f"it records {len(runs)} runs, where {claim.get('reruns', 'some')} are declared"
+    elif not all(_within(failed / len(runs), None, each.get("flake_rate")) for each in (claim, report)):
+        yield f"{failed} of its {len(runs)} runs failed, which is more than the declared flake_rate"
+
+
+def _review(claim: Json, review: Json) -> Iterator[str]:
+    for key in ("anti_cheat", "instruction_alignment"):
+        if claim.get(key, review.get(key)) != review.get(key):
+            yield f"its {key} is {review.get(key)}, and not {claim[key]}"
+
+
+def _calibration(claim: Json, report: Json) -> Iterator[str]:
+    partial = claim.get("partial_solution_range")
+    references = [row.get("expected_reward") for row in _objects(claim.get("human_or_reference_examples"))]
+    ranges: dict[str, list[Any]] = {
+        "no-op": [(None, claim.get("no_op_reward_max"))],
+        "known-bad": [(None, claim.get("known_bad_reward_max"))],
+        "partial": [partial if isinstance(partial, list) and len(partial) == 2 else (partial and str(partial), None)],
+        "reference": [(reward, reward) for reward in references or [None]],
+    }
+    if not (cases := _objects(report.get("cases"))):
+        yield "it records no cases"
+    for case in cases:
+        if not any(_within(case.get("reward"), *each) for each in ranges.get(str(case.get("type")), ())):
+            yield f"its {case.get('type')} case has the reward {case.get('reward')}, which is not as declared"
+
+
+def _example(claim: Json, result: Json) -> Iterator[str]:
+    expected = claim.get("expected_reward")
+    if not _within(reward := result.get("expected_reward", result.get("reward")), expected, expected):
+        yield f"it records the reward {reward}, and not {expected}"
+
+
+_CLAIMS: dict[str, tuple[str, Comparison]] = {
+    "oracle_runs": ("artifact", _oracle_run),
+    "verifier": ("report", _stability),
+    "review": ("artifact", _review),
+    "calibration": ("report", _calibration),
+    "calibration.human_or_reference_examples": ("artifact", _example),
+}

@@ -1,0 +1,109 @@
+"""What a judge or an episode is scored on: files in the sandbox, and what the runner itself holds."""
+
+import asyncio
+import contextlib
+import posixpath
+import sys
+from collections.abc import Mapping
+from pathlib import PurePosixPath
+
+from harbor_env.errors import EvidenceMissingError, JudgeError
+from harbor_env.formats.benchflow.trial import documents, transcript
+from harbor_env.sandboxes.files import Files
+from harbor_env.tasks.paths import NATIVE_TESTS, VERIFIER_LOGS
+
+TRANSCRIPT_NAMES = (f"trajectory/{transcript.FILE_NAME}", f"agent/{transcript.FILE_NAME}")
+_TEXT_SUFFIXES = (".md", ".txt", ".json", ".csv")
+_DELIVERY_FOLDERS = ("", "output", "workspace/output")
+_DELIVERABLE_CHARACTERS, _LARGEST_DELIVERABLE, _MOST_DELIVERABLES = 15_000, 50_000_000, 200
+
+
+def sandbox_path(declared: str) -> str | None:
+    """None for a place in BenchFlow's rollout folder that the agent cannot write."""
+    path = posixpath.normpath(f"/logs/{declared}" if declared.startswith(("agent/", "artifacts/")) else declared)
+    return path if path.startswith("/") and not path.startswith((f"{VERIFIER_LOGS}/", f"{NATIVE_TESTS}/")) else None
+
+
+async def read_input(files: Files, held: Mapping[str, str], declared: str, characters: int) -> str | None:
+    """None if it is missing. Longer than `characters` if the file is."""
+    declared = posixpath.normpath(declared)
+    if (name := declared.removeprefix("/logs/")) in held:
+        return held[name]
+    if path := sandbox_path(declared):
+        with contextlib.suppress(OSError):
+            return (await files.read_part(path, 0, 4 * characters + 1)).decode(errors="replace")
+    return None
+
+
+def shortened(text: str, characters: int) -> str:
+    return text if len(text) <= characters else f"{text[:characters]}\n[The rest is left out.]"
+
+
+async def list_deliverables(files: Files, input_dir: str) -> dict[str, str]:
+    """Each one's path by its name. Of two with one name, the one in an output folder counts."""
+    try:
+        exists = bool(await files.status(f"{input_dir}/."))
+    except OSError:  # such as for a link to itself
+        exists = False
+    if not exists:
+        raise EvidenceMissingError(f"The judge is to read {input_dir}, which is missing or no folder.")
+    found = {}
+    for folder in (posixpath.join(input_dir, each, ".") for each in _DELIVERY_FOLDERS):
+        with contextlib.suppress(OSError):
+            for name, entry in sorted((await files.tree(folder, 1)).items()):
+                is_readable = PurePosixPath(name).suffix.lower() in (*_TEXT_SUFFIXES, *documents.READERS)
+                is_own = not name.startswith(".") and name != "rubric.json"
+                if entry.is_file and entry.size <= _LARGEST_DELIVERABLE and is_readable and is_own:
+                    found[name] = f"{folder}/{name}"
+    return found
+
+
+def in_scope(names: list[str], wanted: tuple[str, ...]) -> list[str]:
+    """A name matches by its stem, or by holding the wanted one."""
+    stems = {PurePosixPath(each).stem.lower() for each in wanted}
+    return [
+        name
+        for name in names
+        if not wanted
+        or PurePosixPath(name).stem.lower() in stems
+        or any(each.lower() in name.lower() for each in wanted)
+    ][:_MOST_DELIVERABLES]
+
+
+async def read_deliverables(
+    files: Files, paths: Mapping[str, str], seconds: float, warnings: list[str]
+) -> dict[str, str]:
+    """Documents that are slow to read must leave the judge its time."""
+    texts = dict.fromkeys(paths, "[There was no time to read this file.]")
+    try:
+        async with asyncio.timeout(seconds):
+            for name in sorted(paths, key=lambda name: not name.lower().endswith(_TEXT_SUFFIXES)):
+                texts[name] = await _read_deliverable(files, paths[name])
+    except TimeoutError:
+        warnings.append(f"The judge did not see {name!r} and the files after it: reading took over {seconds:g} s.")
+    return texts
+
+
+async def _read_deliverable(files: Files, path: str) -> str:
+    suffix = PurePosixPath(path).suffix.lower()
+    try:
+        is_text = suffix in _TEXT_SUFFIXES
+        content = await files.read_part(path, 0, 4 * _DELIVERABLE_CHARACTERS + 1 if is_text else _LARGEST_DELIVERABLE)
+    except OSError as error:
+        return f"[This file cannot be read: {error.strerror}]"
+    text = content.decode(errors="replace") if is_text else await _text_of_document(content, suffix)
+    return shortened(text, _DELIVERABLE_CHARACTERS)
+
+
+async def _text_of_document(content: bytes, suffix: str) -> str:
+    pipe, command = asyncio.subprocess.PIPE, (documents.__file__, suffix, str(_DELIVERABLE_CHARACTERS + 1))
+    reader = await asyncio.create_subprocess_exec(sys.executable, "-P", *command, stdin=pipe, stdout=pipe, stderr=pipe)
+    try:
+        text, complaint = await reader.communicate(content)
+    finally:
+        if reader.returncode is None:
+            reader.kill()
+            await reader.wait()
+    if reader.returncode == 1:
+        raise JudgeError(f"The runner cannot read {suffix} files: {complaint.decode(errors='replace')[-300:]}")
+    return text.decode(errors="replace")

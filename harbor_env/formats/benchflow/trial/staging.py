@@ -1,0 +1,81 @@
+"""One trial of a package: what must hold before launch, and the parts that the trial then calls on."""
+
+import json
+import posixpath
+import shlex
+
+from harbor_env.agents import Agent
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import TaskError, UnsupportedFeatureError
+from harbor_env.formats.benchflow.strategies import AgentJudge, Episode, RubricJudge
+from harbor_env.formats.benchflow.trial.conversation import Conversation
+from harbor_env.formats.benchflow.trial.evidence import TRANSCRIPT_NAMES, sandbox_path
+from harbor_env.formats.benchflow.trial.hardening import workspace_of
+from harbor_env.formats.benchflow.trial.helpers import Helpers
+from harbor_env.formats.benchflow.trial.verifiers import Case, CodeVerifier, RunnerVerifier
+from harbor_env.sandboxes import Sandbox
+from harbor_env.tasks import Step, Task
+from harbor_env.tasks.paths import PACKAGE_INSTRUCTION
+from harbor_env.tasks.scripts import mentions
+from harbor_env.tasks.text_files import require_inside
+from harbor_env.trial.grading.verifier import Verifier
+from harbor_env.trial.output.recorder import TrialRecorder
+
+_PRISTINE = "/testbed_verify"
+
+
+class Staging:
+    def __init__(
+        self, task: Task, agent: Agent, settings: TrialConfig, recorder: TrialRecorder, evidence: dict[str, str] | None
+    ) -> None:
+        """`evidence` is where the caller's hooks may put some, or None if there are no hooks."""
+        assert task.package
+        self._task, self._package, self._agent = task, task.package, agent
+        self._settings, self._recorder, self._evidence = settings, recorder, evidence
+        step, strategy = task.steps[0], task.package.strategy
+        self.conversation = Conversation(task.package, step, agent, settings, recorder.result)
+        self._judge = None
+        if settings.verify and isinstance(strategy, RubricJudge | AgentJudge):
+            self._judge = Helpers(settings, step.verifier.env).endpoint(strategy.model, "the judge")
+        if settings.verify and evidence is None and (needed := inputs_from_hooks(task)):
+            raise UnsupportedFeatureError(
+                f"{task.name} is scored on {needed[0]}, which only a hook of HarborEnv can give, in state['evidence']."
+            )
+
+    async def prepare_sandbox(self, sandbox: Sandbox) -> None:
+        await sandbox.files.write(PACKAGE_INSTRUCTION, f"{self._task.instruction}\n".encode())
+        assert self._task.directory and self._task.environment_dir
+        bundled, skills_dir = self._task.environment_dir / "skills", self._task.config.environment.skills_dir
+        if skills_dir and bundled.is_dir() and not await sandbox.files.status(sandbox.absolute(skills_dir)):
+            require_inside(bundled, self._task.directory)
+            await sandbox.upload(bundled, skills_dir)
+        # BenchFlow always makes this copy. It is slow, so we make it only for tests that look at it.
+        if mentions(self._task.steps[0].tests, _PRISTINE):
+            workspace = shlex.quote(workspace_of(sandbox))
+            copy = f"set -e; rm -rf {_PRISTINE}; cp -a {workspace} {_PRISTINE}; cd {_PRISTINE}"
+            copy += "; chown -R 0:0 .; chmod -R o+rX ."
+            if (run := await sandbox.exec(copy, user=0)).exit_code:
+                raise TaskError(f"The workspace could not be copied to {_PRISTINE}: {run.last_words()}")
+
+    def workdir(self, sandbox: Sandbox, step: Step) -> str:
+        if self._agent.name == "oracle":
+            return sandbox.image.workdir
+        is_root = str(step.agent.user or sandbox.image.user).partition(":")[0] in ("", "None", "0", "root")
+        return workspace_of(sandbox) if is_root else sandbox.workdir
+
+    def verifier(self, sandbox: Sandbox, step: Step) -> Verifier:
+        lines = "".join(f"{json.dumps(event)}\n" for event in self.conversation.events)
+        case = Case(
+            self._package,
+            self._recorder.result,
+            self._recorder.redactor.scrub(lines),
+            self._evidence or {},
+            self._judge,
+        )
+        return (CodeVerifier if self._package.runs_code else RunnerVerifier)(sandbox, step, self._settings, case)
+
+
+def inputs_from_hooks(task: Task) -> list[str]:
+    strategy = task.package.strategy if task.package else None
+    inputs = map(posixpath.normpath, strategy.inputs if isinstance(strategy, AgentJudge | Episode) else ())
+    return [path for path in inputs if not sandbox_path(path) and path not in TRANSCRIPT_NAMES]

@@ -1,0 +1,1 @@
+"""The Runner, which every entrance makes its trials with."""

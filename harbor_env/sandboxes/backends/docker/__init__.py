@@ -1,0 +1,3 @@
+from harbor_env.sandboxes.backends.docker.backend import DockerBackend
+
+__all__ = ["DockerBackend"]

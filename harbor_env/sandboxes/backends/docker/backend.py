@@ -1,0 +1,214 @@
+"""Containers through the Engine API. All traffic rides on the attach stream, so the engine may be anywhere."""
+
+import asyncio
+import dataclasses
+import functools
+import hashlib
+import io
+import struct
+import tarfile
+import uuid
+from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+from harbor_env.errors import ResourcesUnavailableError, SandboxError
+from harbor_env.sandboxes.backend import (
+    SUPERVISOR,
+    BackendOptions,
+    Image,
+    Machine,
+    Recipe,
+    SandboxSpec,
+    supervisor_path,
+)
+from harbor_env.sandboxes.backends.docker.endings import EndingWatch
+from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
+from harbor_env.sandboxes.backends.docker.images import Images
+from harbor_env.sandboxes.backends.docker.services import Services
+from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.supervisor.link import Link, Request
+
+LABEL = "harbor-env.sandbox"
+LAYERS, KEPT = "harbor-env-install", "harbor-env-kept"
+_TUN = {"PathOnHost": "/dev/net/tun", "PathInContainer": "/dev/net/tun", "CgroupPermissions": "rw"}
+_FOR_A_RELAY = {"CapAdd": ["NET_ADMIN"], "Devices": [_TUN]}  # The supervisor drops the capability before any command.
+_STREAM_HEADER = struct.Struct(">BxxxI")
+
+
+class DockerBackend:
+    name = "docker"
+
+    def __init__(self, options: BackendOptions) -> None:
+        self.options = options
+        self._engine = Engine()
+        self._images = Images(self._engine, options)
+        self._quotas: bool | None = None
+
+    async def pull(self, reference: str) -> Image:
+        return await self._images.pull(reference)
+
+    async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
+        return await self._images.build(context, recipe)
+
+    async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:
+        tag = hashlib.sha256(f"{base.id} {key}".encode()).hexdigest()[:32]
+
+        async def make() -> Image:
+            if not await self._images.inspect(f"{LAYERS}:{tag}"):
+                machine = await self.launch(SandboxSpec(base))
+                try:
+                    await fill(machine)
+                    await self._engine.call("commit a container", lambda api: api.commit(machine.id, LAYERS, tag))
+                finally:
+                    await uninterrupted(machine.destroy())
+            # The committed configuration is the supervisor's, so only the files are taken.
+            return dataclasses.replace(base, id=(await self._images.require(f"{LAYERS}:{tag}")).id)
+
+        return await self._images.known.get(f"docker layer {tag}", make)
+
+    async def launch(self, spec: SandboxSpec) -> Machine:
+        # We choose the name, so that the container can be removed even if the engine's answer is lost.
+        name = f"harbor-env-{uuid.uuid4().hex[:16]}"
+        archive = _supervisor_archive(spec.image.architecture)
+        services = Services(name, self._engine, self._images, self.options) if spec.project else None
+        container = services.container("main") if services else name
+        link: Link | None = None
+        watch: EndingWatch | None = None
+
+        async def destroy() -> None:
+            if watch:
+                watch.close()
+            try:
+                await (services.remove() if services else self._remove(name))
+            finally:
+                if link:
+                    link.close()
+
+        try:
+            if services:
+                await services.create(spec)
+                has_quota = False
+            else:
+                has_quota = await uninterrupted(self._create(name, spec))
+            await uninterrupted(
+                self._engine.call("copy into a container", lambda api: api.put_archive(container, "/", archive))
+            )
+            reader, writer = await self._engine.attach(container)
+            link = Link(_supervisor_output(reader), writer)
+            await (services.start() if services else uninterrupted(self._start(name, spec)))
+            await link.ask(Request.REMOVE, SUPERVISOR)
+        except BaseException:
+            await uninterrupted(asyncio.gather(destroy(), return_exceptions=True))
+            raise
+        preserve = functools.partial(self._preserve, container, spec.image)
+        watch = EndingWatch(self._engine, container, link)
+        unenforced = ("storage_mb",) if spec.storage_mb and not has_quota else ()
+        host_disk = "/etc/hostname" if has_quota else "/"  # The engine mounts that file from its own folder.
+        return Machine(container, link, destroy, preserve, watch.ending, unenforced, services, host_disk=host_disk)
+
+    async def _preserve(self, container: str, image: Image) -> str:
+        """As an image, since the container itself must end with its runner."""
+        changes = ['ENTRYPOINT ["/usr/bin/env"]', 'CMD ["bash"]', f"USER {image.user}"]
+        await self._engine.call(
+            "commit a container", lambda api: api.commit(container, KEPT, container, changes=changes)
+        )
+        return f"{KEPT}:{container}"
+
+    async def _start(self, name: str, spec: SandboxSpec) -> None:
+        try:
+            await self._engine.call("start a container", lambda api: api.start(name))
+        except EngineError as error:
+            if spec.gpus and "device driver" in str(error):
+                raise ResourcesUnavailableError(
+                    f"The task asks for gpus = {spec.gpus}, and the engine has none. {error}"
+                ) from error
+            raise
+
+    async def _may_have_quotas(self) -> bool:
+        """Only on XFS. Other drivers count the image too, or take the option and ignore it."""
+        if self._quotas is None:
+            info = await self._engine.call("describe itself", lambda api: api.info())
+            self._quotas = info["Driver"] == "overlay2" and ["Backing Filesystem", "xfs"] in (
+                info["DriverStatus"] or ()
+            )
+        return self._quotas
+
+    async def _create(self, name: str, spec: SandboxSpec) -> bool:
+        """Returns whether the container's disk is limited."""
+        config = self._container_config(name, spec)
+        has_quota = bool(spec.storage_mb) and await self._may_have_quotas()
+        if has_quota:
+            config["HostConfig"]["StorageOpt"] = {"size": f"{spec.storage_mb}M"}
+        try:
+            await self._engine.call("create a container", lambda api: api.create_container_from_config(config, name))
+            return has_quota
+        except EngineError as error:
+            if has_quota and "storage-opt" in str(error):  # The disk is not mounted with pquota.
+                self._quotas = False
+                return await self._create(name, spec)
+            if error.status == 404:  # Someone removed the image. The next rollout gets it again.
+                self._images.known.forget()
+            if "range of cpus" in str(error).lower():
+                raise ResourcesUnavailableError(
+                    f"The task asks for {spec.cpus:g} CPUs. {error}. Pass cpu_cores (--override-cpus) to use fewer."
+                ) from error
+            raise
+
+    def _container_config(self, name: str, spec: SandboxSpec) -> dict[str, Any]:
+        return {
+            "Image": spec.image.id,
+            "Entrypoint": [SUPERVISOR],
+            "Cmd": [],
+            "User": "0:0",
+            "Labels": {LABEL: name},
+            "Healthcheck": {"Test": ["NONE"]},  # The trial runs it, as the image's user.
+            # When the runner dies, stdin closes, the supervisor exits and the engine removes the container.
+            **dict.fromkeys(("OpenStdin", "StdinOnce", "AttachStdin", "AttachStdout", "AttachStderr"), True),
+            "HostConfig": {
+                "AutoRemove": True,
+                "Init": False,
+                "LogConfig": {"Type": "none"},  # Tests and prompts cross stdout, and must not land in a log.
+                "NetworkMode": (self.options.network or "default") if spec.network == "on" else "none",
+                "ExtraHosts": [f"{host}:{address}" for host, address in spec.hosts(self.options).items()],
+                "NanoCpus": round((spec.cpus or 0) * 1e9),
+                "Memory": (spec.memory_mb or 0) << 20,
+                "PidsLimit": spec.max_processes,
+                "DeviceRequests": [{"Count": spec.gpus, "Capabilities": [["gpu"]]}] if spec.gpus else None,
+                **(_FOR_A_RELAY if spec.network == "relayed" else {}),
+            },
+        }
+
+    async def _remove(self, name: str) -> None:
+        try:
+            await self._engine.find("remove a container", lambda api: api.remove_container(name, v=True, force=True))
+        except EngineError as error:
+            if error.status != 409:  # The engine is removing it already.
+                raise
+            await self._engine.find("remove a container", lambda api: api.wait(name, 120, "removed"))
+
+
+async def _supervisor_output(reader: asyncio.StreamReader) -> AsyncIterator[bytes]:
+    """Docker interleaves stdout and stderr, each piece behind a header."""
+    complaint = b""
+    try:
+        while True:
+            stream, size = _STREAM_HEADER.unpack(await reader.readexactly(_STREAM_HEADER.size))
+            piece = await reader.readexactly(size)
+            if stream == 1:
+                yield piece
+            else:
+                complaint = (complaint + piece)[-1000:]
+    except asyncio.IncompleteReadError:
+        raise SandboxError(f"The container ended unexpectedly. {complaint.decode(errors='replace')}".strip()) from None
+
+
+@functools.cache
+def _supervisor_archive(architecture: str) -> bytes:
+    content = supervisor_path(architecture).read_bytes()
+    member = tarfile.TarInfo(SUPERVISOR.lstrip("/"))
+    member.size, member.mode = len(content), 0o755
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        archive.addfile(member, io.BytesIO(content))
+    return buffer.getvalue()

@@ -1,0 +1,187 @@
+"""Pulling and building on a Docker engine, once for each name or content."""
+
+import asyncio
+import dataclasses
+import functools
+import hashlib
+import warnings
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import docker
+from docker.auth import load_config, resolve_repository_name
+from docker.errors import APIError, DockerException
+
+from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError, UnsupportedFeatureError
+from harbor_env.sandboxes.backend import BackendOptions, Image, Recipe
+from harbor_env.sandboxes.backends.docker.buildkit import BuildKit
+from harbor_env.sandboxes.backends.docker.engine import Engine, explain
+from harbor_env.sandboxes.backends.docker.loading import LOADED, load
+from harbor_env.sandboxes.backends.docker.progress import follow
+from harbor_env.sandboxes.backends.local.store import find_loaded
+from harbor_env.sandboxes.images.context import BuildContext
+from harbor_env.sandboxes.images.errors import build_error
+from harbor_env.sandboxes.images.names import full_name
+from harbor_env.sandboxes.lifetime import Once, uninterrupted
+
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.images.dockerfile import Dockerfile
+
+REPOSITORY = "harbor-env-build"
+
+
+class Images:
+    """An engine's images. A build is tagged by a digest of all that went into it."""
+
+    def __init__(self, engine: Engine, options: BackendOptions) -> None:
+        self._engine = engine
+        self._options = options
+        self.buildkit = BuildKit(engine, options)
+        self._version: dict[str, Any] = {}
+        self.known: Once[Image] = Once()
+
+    async def pull(self, reference: str) -> Image:
+        return dataclasses.replace(await self._obtain(reference), name=reference)
+
+    async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
+        source, digest, siblings = await asyncio.to_thread(_read, context, recipe or Recipe())
+        return await self.known.get(f"docker build {digest} {siblings}", lambda: self._build(source, digest, siblings))
+
+    async def inspect(self, reference: str) -> Image | None:
+        found = await self._engine.find(f"inspect {reference}", lambda api: api.inspect_image(reference))
+        if found is None:
+            return None
+        if found["Os"] != "linux":
+            raise UnsupportedFeatureError(f"{reference} is a {found['Os']} image. Only Linux images can run.")
+        return Image.from_config(found["Id"], reference, found["Architecture"], found["Config"] or {})
+
+    async def require(self, reference: str) -> Image:
+        if image := await self.inspect(reference):
+            return image
+        raise SandboxError(f"The image {reference} vanished from the engine.")
+
+    async def save(self, image: Image, archive: Path) -> None:
+        def write(api: docker.APIClient) -> None:
+            with archive.open("wb") as file:
+                file.writelines(api.get_image(image.id))
+
+        await uninterrupted(self._engine.call(f"export {image.name}", write))
+
+    async def can_use_buildkit(self) -> bool:
+        """BuildKit refuses a named network, and Podman has none."""
+        is_podman = any("Podman" in part["Name"] for part in (await self._engine_version()).get("Components") or ())
+        return self._options.network in (None, "default", "host", "none") and not is_podman
+
+    async def _engine_version(self) -> dict[str, Any]:
+        if not self._version:
+            self._version = await self._engine.call("give its version", lambda api: api.version())
+        return self._version
+
+    async def _obtain(self, reference: str) -> Image:
+        """Under the name that the engine has for it."""
+        return await self.known.get(f"docker pull {reference}", lambda: self._pull(reference))
+
+    async def _pull(self, reference: str) -> Image:
+        if image := await self.inspect(reference):
+            return image
+        if archive := find_loaded(reference):
+            return await self._load(archive, reference)
+        if failure := await follow(self._engine, lambda api: _pull_with_credentials(api, reference)):
+            raise ImagePullError(f"The image {reference} is not on the engine, and cannot be pulled: {failure}")
+        return await self.require(reference)
+
+    async def _load(self, archive: Path, reference: str) -> Image:
+        tag = f"{LOADED}:{archive.name}"
+        if image := await self.inspect(tag):
+            return image
+        if failure := await follow(self._engine, lambda api: load(api, archive, tag)):
+            raise ImagePullError(f"The engine did not take {reference} from `harbor-env load`: {failure}")
+        return await self.require(tag)
+
+    async def _build(self, context: BuildContext, digest: str, siblings: Mapping[str, str]) -> Image:
+        file = context.dockerfile((await self._engine_version())["Arch"])
+        bases = await self._bases(file, siblings)
+        renamed = {name: base.name for name, base in bases.items() if base.name != name}
+        key = (digest, [base.id for base in bases.values()])
+        if await self.can_use_buildkit():
+            if file.front_end:  # Pulled here for the same reasons as a base.
+                key[1].append((await self._obtain(file.front_end)).id)
+            text = file.with_images(renamed) if renamed else None
+            if image := await self._once(("buildkit", key), functools.partial(self.buildkit.build, context, text)):
+                return image
+        return await self._build_through_api(context, file, bases, renamed, key)
+
+    async def _bases(self, file: "Dockerfile", siblings: Mapping[str, str]) -> dict[str, Image]:
+        """Pulled first, so that the tag changes when a base does, and a registry's failure is not the task's."""
+        left_to_the_builder = {stage.base for stage in file.used_stages if stage.is_for_another_cpu}
+        bases = {}
+        for name in file.images:
+            if name in siblings:
+                bases[name] = await self.require(siblings[name])
+            elif name not in left_to_the_builder:
+                bases[name] = await self._obtain(name)
+        return bases
+
+    async def _build_through_api(
+        self,
+        context: BuildContext,
+        file: "Dockerfile",
+        bases: Mapping[str, Image],
+        renamed: Mapping[str, str],
+        key: Any,
+    ) -> Image:
+        from harbor_env.sandboxes.backends.docker.api_build import plan
+
+        configs = {name: await self._config(base) for name, base in bases.items()}
+        has_buildkit = await self.can_use_buildkit()
+        planned = await asyncio.to_thread(plan, context, file, configs, renamed, has_buildkit=has_buildkit)
+
+        async def build(tag: str) -> bool:
+            if failure := await follow(self._engine, lambda api: planned.send(api, tag, self._options)):
+                reason, _, output = failure.partition("\n")
+                raise build_error(context, reason, "\n".join([output, *planned.warnings]))
+            return True
+
+        image = await self._once((planned.with_buildkit, planned.replaced, key), build)
+        assert image
+        return dataclasses.replace(image, warnings=planned.warnings)
+
+    async def _config(self, image: Image) -> dict[str, Any]:
+        found = await self._engine.call(f"inspect {image.name}", lambda api: api.inspect_image(image.id))
+        return found["Config"] or {}
+
+    async def _once(self, key: object, build: Callable[[str], Awaitable[bool]]) -> Image | None:
+        tag = f"{REPOSITORY}:{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
+        if not (self._options.rebuild or self._options.force_build) and (image := await self.inspect(tag)):
+            return image
+        try:
+            return await self.require(tag) if await build(tag) else None
+        except SandboxBuildFailedError:
+            await self._engine.call(
+                "answer after a failed build", lambda api: api.ping()
+            )  # Its death is not the task's.
+            raise
+
+
+def _read(context: Path, recipe: Recipe) -> tuple[BuildContext, str, dict[str, str]]:
+    """The context, its digest, and our tag for each sibling's image that the Dockerfile names."""
+    source = BuildContext(context, recipe)
+    tags = {full_name(name): tag for name, tag in recipe.sibling_images}
+    names = source.dockerfile().images if tags else ()
+    return source, source.digest(), {name: tags[full_name(name)] for name in names if full_name(name) in tags}
+
+
+def _pull_with_credentials(api: docker.APIClient, reference: str) -> Iterator[dict[str, Any]]:
+    """A public image needs none, so a broken helper is only mentioned if the pull fails."""
+    credentials, note = None, ""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # The SDK warns of a missing helper, and then raises.
+            credentials = load_config().resolve_authconfig(resolve_repository_name(reference)[0])
+    except (DockerException, LookupError, OSError, TypeError, ValueError) as error:
+        note = f"The credential helper for its registry failed: {error}"
+    try:
+        yield {"stream": note}
+        yield from api.pull(reference, stream=True, decode=True, auth_config=credentials or {})
+    except APIError as error:
+        yield {"error": explain(error)}

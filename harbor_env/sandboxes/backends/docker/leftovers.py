@@ -1,0 +1,75 @@
+"""Removing what dead runners left on an engine, and nothing that is alive or anyone else's."""
+
+import contextlib
+import functools
+import socket
+import time
+from pathlib import Path
+
+import docker
+
+from harbor_env.sandboxes.backends.docker.backend import KEPT, LABEL, LAYERS
+from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
+from harbor_env.sandboxes.backends.docker.images import REPOSITORY
+from harbor_env.sandboxes.backends.docker.loading import LOADED
+from harbor_env.sandboxes.backends.docker.services import OWNER_LABEL
+from harbor_env.sandboxes.lifetime import is_claimed
+
+# A live runner starts its container well within this.
+_TIME_TO_START_SEC = 60
+
+
+async def clean_docker(*, images: bool) -> list[str]:
+    engine, removed = Engine(), []
+    # A running sandbox has a live runner: it would have ended with it.
+    filters = {"label": LABEL, "status": ["created", "exited", "dead"]}
+    for container in await engine.call("list containers", lambda api: api.containers(all=True, filters=filters)):
+        name = container["Names"][0].lstrip("/")
+        # The label holds the name, so a copy that someone made of one of ours does not pass for it.
+        is_ours = container["Labels"][LABEL] == name
+        if is_ours and (container["State"] != "created" or time.time() - container["Created"] > _TIME_TO_START_SEC):
+            await engine.find("remove a container", functools.partial(_remove_container, name))
+            removed.append(f"container {name}")
+    removed += await _clean_compose(engine)
+    for image in await engine.call("list images", lambda api: api.images()) if images else ():
+        for tag in image["RepoTags"] or ():
+            if tag.partition(":")[0] in (REPOSITORY, LOADED, LAYERS, KEPT):
+                try:
+                    await engine.find("remove an image", functools.partial(docker.APIClient.remove_image, image=tag))
+                    removed.append(f"image {tag}")
+                except EngineError as error:
+                    if error.status != 409:  # in use
+                        raise
+    return removed
+
+
+async def _clean_compose(engine: Engine) -> list[str]:
+    """Projects whose runner was on this machine, and died together with the shell that would have removed them."""
+
+    def is_abandoned(labels: dict[str, str]) -> bool:
+        machine, _, folder = labels[OWNER_LABEL].partition(":")
+        return machine == socket.gethostname() and not is_claimed(Path(folder))
+
+    def sweep(api: docker.APIClient) -> list[str]:
+        ours, removed = {"label": OWNER_LABEL}, []
+        for kind, found, remove in (
+            (
+                "container",
+                api.containers(all=True, filters=ours),
+                functools.partial(api.remove_container, v=True, force=True),
+            ),
+            ("network", api.networks(filters=ours), api.remove_network),
+            ("volume", api.volumes(filters=ours)["Volumes"] or (), api.remove_volume),
+        ):
+            for each in found:
+                if is_abandoned(each["Labels"]):
+                    with contextlib.suppress(docker.errors.APIError):  # Its own shell may be at it too.
+                        remove(name := each.get("Name") or each["Names"][0].lstrip("/"))
+                        removed.append(f"{kind} {name}")
+        return removed
+
+    return await engine.call("remove abandoned services", sweep)
+
+
+def _remove_container(name: str, api: docker.APIClient) -> None:
+    api.remove_container(name, v=True, force=True)

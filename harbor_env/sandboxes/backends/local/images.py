@@ -1,0 +1,146 @@
+"""Getting an image into the cache: from a Docker engine where one answers, else with skopeo or buildah."""
+
+import asyncio
+import dataclasses
+import functools
+import hashlib
+import re
+import shutil
+import tarfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from harbor_env.errors import ImagePullError, SandboxError
+from harbor_env.sandboxes import programs
+from harbor_env.sandboxes.backend import BackendOptions, Image, Recipe
+from harbor_env.sandboxes.backends.local.buildah import Buildah, base_name
+from harbor_env.sandboxes.backends.local.privileges import Privileges
+from harbor_env.sandboxes.backends.local.store import Store
+from harbor_env.sandboxes.images.context import BuildContext
+from harbor_env.sandboxes.images.names import full_name
+from harbor_env.sandboxes.lifetime import Once, uninterrupted
+
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.backends.docker.images import Images as EngineImages
+
+
+_FROM_ENGINE = "engine"  # Its names are kept apart, so that they never replace one that was loaded or pulled.
+
+
+class Images:
+    """The images of the local sandbox."""
+
+    def __init__(self, store: Store, privileges: Privileges, options: BackendOptions) -> None:
+        self._store = store
+        self._options = options
+        self._buildah = Buildah(store, privileges, options)
+        self.known: Once[Image] = Once()
+
+    async def pull(self, reference: str) -> Image:
+        return await self.known.get(f"local pull {reference}", lambda: self._pull(reference))
+
+    async def build(self, context: Path) -> Image:
+        source = await asyncio.to_thread(BuildContext, context, Recipe())
+        digest = await asyncio.to_thread(source.digest)
+        return await self.known.get(f"local build {digest}", lambda: self._build(source, digest))
+
+    async def load(self, archive: Path, name: str | None) -> list[str]:
+        """Returns the names that the archive's images now go by."""
+        images = await self._store.import_archive(archive)
+        if len(images) != 1 and name:
+            raise SandboxError(f"{archive} holds {len(images)} images, so one name cannot serve.")
+        names = {each: image for image in images for each in ([name] if name else image.names)}
+        if not names:
+            raise SandboxError(f"{archive} does not name its image. Give it a name.")
+        for each, image in names.items():
+            # A builder needs the archive itself, should a Dockerfile start from this image.
+            if not (kept := self._store.archive(image.id)).exists():
+                async with self._store.workspace(in_cache=True) as folder:
+                    await uninterrupted(asyncio.to_thread(_copy_as_archive, archive, folder / "copy"))
+                    (folder / "copy").rename(kept)
+            self._store.set_name(each, image.id)
+        self.known.forget()
+        return list(names)
+
+    @functools.cached_property
+    def _engine(self) -> "EngineImages | None":
+        from harbor_env.sandboxes.backends.docker.engine import Engine
+        from harbor_env.sandboxes.backends.docker.images import Images as EngineImages
+
+        try:
+            return EngineImages(Engine(), self._options)
+        except SandboxError:
+            return None
+
+    async def _pull(self, reference: str) -> Image:
+        engine = await asyncio.to_thread(lambda: self._engine)
+        # The engine's copy comes first, since that is where the user would have changed it.
+        if engine and (await engine.inspect(reference) or not await self._store.restore(reference)):
+            return await self._copy_from_engine(engine, await engine.pull(reference))
+        if image := await self._store.restore(reference) or self._store.find(reference, _FROM_ENGINE):
+            return image
+        async with self._store.workspace() as folder:
+            return await self._import(await _download(reference, folder), reference)
+
+    async def _build(self, context: BuildContext, digest: str) -> Image:
+        if engine := await asyncio.to_thread(lambda: self._engine):
+            return await self._copy_from_engine(engine, await engine.build(context.folder))
+        from harbor_env.sandboxes.images.rewriting import rewrite
+
+        file = context.dockerfile()
+        bases = {name: await self.pull(name) for name in file.images}
+        configs = {name: self._store.config(base.id).get("config") or {} for name, base in bases.items()}
+        names = {name: base_name(base) for name, base in bases.items()}
+        rewritten = await asyncio.to_thread(rewrite, context, file, configs, names, "buildah")
+        name = f"harbor-env-build:{hashlib.sha256(repr((digest, rewritten.content)).encode()).hexdigest()[:32]}"
+        image = None if self._options.rebuild or self._options.force_build else self._store.find(name)
+        if not image:
+            for base in bases.values():
+                await self._give_to_buildah(base)
+            async with self._store.workspace() as folder:
+                image = await self._import(await self._buildah.build(context, rewritten, bases.values(), folder), name)
+        return dataclasses.replace(image, warnings=rewritten.warnings)
+
+    async def _give_to_buildah(self, base: Image) -> None:
+        if await self._buildah.has(base):
+            return
+        async with self._store.workspace() as folder:
+            archive = self._store.archive(base.id)
+            await self._buildah.take(base, archive if archive.exists() else await _download(base.name, folder))
+
+    async def _copy_from_engine(self, engine: "EngineImages", image: Image) -> Image:
+        # Some engines' ids are not the digest of the configuration, as ours are.
+        alias = f"engine-image:{image.id.removeprefix('sha256:')}"
+        if not (copied := self._store.find(alias)):
+            async with self._store.workspace() as folder:
+                await engine.save(image, folder / "image")
+                copied = await self._import(folder / "image", alias)
+        self._store.set_name(image.name, copied.id, _FROM_ENGINE)
+        return dataclasses.replace(self._store.image(copied.id, image.name), warnings=image.warnings)
+
+    async def _import(self, archive: Path, name: str) -> Image:
+        id = (await self._store.import_archive(archive))[0].id
+        self._store.set_name(name, id)
+        return self._store.image(id, name)
+
+
+async def _download(reference: str, folder: Path) -> Path:
+    command = [programs.require("skopeo", f"With no Docker engine, pulling {reference}"), "copy", "-q"]
+    if re.match(r"(localhost|127\.\d+\.\d+\.\d+)[:/]", full_name(reference)):
+        command.append("--src-tls-verify=false")  # Docker lets a registry on loopback do without TLS.
+    command += [f"docker://{full_name(reference)}", "docker-archive:image"]
+    status, output = await programs.run(command, cwd=folder)
+    if status and re.search("credential|username and password", output):  # A public image needs no helper.
+        status, _ = await programs.run([*command, "--src-no-creds"], cwd=folder)
+    if status:
+        raise ImagePullError(f"The image {reference} cannot be pulled (`harbor-env load` takes an archive): {output}")
+    return folder / "image"
+
+
+def _copy_as_archive(source: Path, target: Path) -> None:
+    if source.is_dir():
+        with tarfile.open(target, "w") as archive:
+            for entry in source.iterdir():
+                archive.add(entry, entry.name)
+    else:
+        shutil.copyfile(source, target)

@@ -1,0 +1,168 @@
+"""The cache of unpacked images. Layers are named by content and appear whole, so any number of processes share it."""
+
+import asyncio
+import contextlib
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import uuid
+from collections.abc import AsyncIterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from harbor_env.errors import SandboxError, UnsupportedFeatureError
+from harbor_env.sandboxes import programs
+from harbor_env.sandboxes.backend import Image, host_architecture
+from harbor_env.sandboxes.backends.local.archives import ArchivedImage, open_archive, read_images, uncompressed
+from harbor_env.sandboxes.backends.local.layer_folder import place_for_layers
+from harbor_env.sandboxes.backends.local.privileges import Privileges
+from harbor_env.sandboxes.images.names import full_name as full_name
+from harbor_env.sandboxes.lifetime import cache_dir, claim, machine_wide_lock, uninterrupted
+
+
+class Store:
+    """Names, configurations and loaded archives in `folder`, and all that is unpacked in `unpacked`."""
+
+    def __init__(self, privileges: Privileges) -> None:
+        self._privileges = privileges
+        # Files unpacked with one mapping of users are wrong under another.
+        self.folder = cache_dir() / ("images" if privileges.all_users else "images-root-only")
+        self.folder.mkdir(0o700, parents=True, exist_ok=True)  # It holds set-uid programs.
+        for part in ("images", "names", "archives", "partial"):
+            (self.folder / part).mkdir(exist_ok=True)
+        self.unpacked = place_for_layers(self.folder)
+        for part in ("layers", "partial"):
+            (self.unpacked / part).mkdir(exist_ok=True)
+
+    def find(self, name: str, origin: str = "") -> Image | None:
+        try:
+            id = json.loads(_name_file(self.folder, name, origin).read_text())["id"]
+            return self.image(id, name) if all(layer.exists() for layer in self.layers(id)) else None
+        except FileNotFoundError:
+            return None
+
+    async def restore(self, name: str) -> Image | None:
+        """Like `find`, but a loaded image whose layers were wiped is unpacked again."""
+        if not self.find(name) and (archive := find_loaded(name)):
+            await self.import_archive(archive)
+        return self.find(name)
+
+    def image(self, id: str, name: str) -> Image:
+        config = self.config(id)
+        return Image.from_config(id, name, config["architecture"], config.get("config") or {})
+
+    def config(self, id: str) -> dict[str, Any]:
+        return dict(json.loads((self.folder / "images" / id).read_text()))
+
+    def layers(self, id: str) -> list[Path]:
+        """Topmost first. overlayfs refuses a layer twice, and the lower copy is hidden anyway."""
+        ids = [digest.removeprefix("sha256:") for digest in reversed(self.config(id)["rootfs"]["diff_ids"])]
+        return [self.layer(each) for each in dict.fromkeys(ids)]
+
+    def layer(self, id: str) -> Path:
+        return self.unpacked / "layers" / id
+
+    def archive(self, id: str) -> Path:
+        return self.folder / "archives" / id
+
+    def set_name(self, name: str, id: str, origin: str = "") -> None:
+        self._write(_name_file(self.folder, name, origin), {"name": name, "id": id})
+
+    def add_image(self, id: str, config: dict[str, Any]) -> None:
+        self._write(self.folder / "images" / id, config)
+
+    def add_on_top(self, base_id: str, layer_id: str) -> None:
+        """The new image has the id of its top layer."""
+        config = self.config(base_id)
+        config["rootfs"]["diff_ids"].append(f"sha256:{layer_id}")
+        self.add_image(layer_id, config)
+
+    async def import_archive(self, path: Path) -> Sequence[ArchivedImage]:
+        images = await asyncio.to_thread(read_images, path)
+        for image in images:
+            if (found := (image.config.get("os"), image.config.get("architecture"))) != ("linux", host_architecture()):
+                raise UnsupportedFeatureError(f"The image is for {found[0]} on {found[1]}, which this machine is not.")
+            for id, file in zip(image.layer_ids, image.layer_files, strict=True):
+                async with self.new_layer(id) as target:
+                    if target:
+                        await uninterrupted(asyncio.to_thread(self._unpack, path, file, id, target))
+            self.add_image(image.id, image.config)
+        return images
+
+    async def keep(self, name: str, changes: Mapping[str, Path]) -> str:
+        """Copy a sandbox's changed files, given by mount point, and return the folder."""
+        (target := self.unpacked / "kept" / name).mkdir(parents=True)
+        for point, folder in changes.items():
+            await self._as_root("cp", "-aT", folder, target / point)
+        return str(target)
+
+    @contextlib.asynccontextmanager
+    async def new_layer(self, id: str) -> AsyncIterator[Path | None]:
+        """Yields where to make the layer, or None if it is there already."""
+        async with machine_wide_lock(f"layer {id}"):
+            if self.layer(id).exists():
+                yield None
+                return
+            async with self.workspace() as folder:
+                yield folder / "layer"
+                await self._as_root("mv", "-T", folder / "layer", self.layer(id))
+
+    @contextlib.asynccontextmanager
+    async def workspace(self, *, in_cache: bool = False) -> AsyncIterator[Path]:
+        """A folder from which a layer can be moved into place; or an archive, if it is `in_cache`."""
+        folder = Path(tempfile.mkdtemp(dir=(self.folder if in_cache else self.unpacked) / "partial"))
+        claimed = claim(folder)
+        try:
+            yield folder
+        finally:
+            os.close(claimed)
+            await uninterrupted(self._as_root("rm", "-rf", folder))
+
+    async def _as_root(self, *command: str | Path) -> None:
+        status, output = await programs.run([*self._privileges.as_root, *command])
+        if status:
+            raise SandboxError(f"The image cache could not be changed: {output}")
+
+    def _unpack(self, archive: Path, file: str, id: str, target: Path) -> None:
+        owners = "keep-owners" if self._privileges.all_users else "root-only"
+        command = [*self._privileges.as_root, sys.executable, "-I", "-S", "-X", "utf8"]
+        command += [str(Path(__file__).with_name("unpack.py")), str(target), owners]
+        digest = hashlib.sha256()
+        with (
+            open_archive(archive) as open_member,
+            open_member(file) as layer,
+            subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as unpacker,
+        ):
+            assert unpacker.stdin
+            content = uncompressed(layer)
+            with contextlib.suppress(BrokenPipeError):  # Its own complaint says more.
+                while chunk := content.read(1 << 20):
+                    digest.update(chunk)
+                    unpacker.stdin.write(chunk)
+            complaint = unpacker.communicate()[1].decode(errors="replace").strip()
+        if unpacker.returncode:
+            raise SandboxError(f"Layer {id[:12]} could not be unpacked: {complaint.rpartition(chr(10))[2]}")
+        if digest.hexdigest() != id:
+            raise SandboxError(f"Layer {id[:12]} does not match its digest. The archive is damaged.")
+
+    def _write(self, path: Path, content: dict[str, Any]) -> None:
+        partial = self.folder / "partial" / uuid.uuid4().hex
+        partial.write_text(json.dumps(content))
+        partial.replace(path)
+
+
+def find_loaded(name: str) -> Path | None:
+    """The archive that `harbor-env load` kept for this name. The file is named by the image's id."""
+    for folder in sorted(cache_dir().glob("images*")):
+        with contextlib.suppress(FileNotFoundError):
+            archive = folder / "archives" / str(json.loads(_name_file(folder, name, "").read_text())["id"])
+            if archive.exists():
+                return archive
+    return None
+
+
+def _name_file(folder: Path, name: str, origin: str) -> Path:
+    return folder / "names" / hashlib.sha256(f"{origin} {full_name(name)}".encode()).hexdigest()

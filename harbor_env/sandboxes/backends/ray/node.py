@@ -1,0 +1,137 @@
+"""What runs on each node: its own backend, behind calls that can cross the network."""
+
+import asyncio
+import contextlib
+import tarfile
+import tempfile
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from harbor_env.errors import SandboxError
+from harbor_env.sandboxes.backend import BackendOptions, Ending, Image, Machine, SandboxSpec
+from harbor_env.sandboxes.lifetime import cache_dir, uninterrupted
+from harbor_env.sandboxes.registry import make_backend
+
+
+class Launched(NamedTuple):
+    id: str
+    unenforced: tuple[str, ...]
+    all_users: bool
+    host_disk: str
+
+
+@dataclass
+class _Lent:
+    machine: Machine
+    output: asyncio.Queue[bytes] = field(default_factory=lambda: asyncio.Queue(16))
+    lost: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Node:
+    """The caller names each sandbox with a ticket, so that it can end one whose start it did not wait for."""
+
+    async def start(self, callers_version: str, sandbox: str, options: BackendOptions) -> tuple[str, set[str]]:
+        """Returns the kind of sandbox, and the keys of the images that have run here."""
+        if (ours := version("harbor-env")) != callers_version:
+            raise SandboxError(f"It has harbor-env {ours}, and the caller has {callers_version}.")
+        self._backend = make_backend(sandbox, options)
+        self._lent: dict[str, _Lent] = {}
+        self._layers: dict[str, tuple[asyncio.Task[Image], asyncio.Event]] = {}
+        self._contexts, self._seen = cache_dir() / "cluster/contexts", cache_dir() / "cluster" / self._backend.name
+        self._incoming = tempfile.TemporaryDirectory()
+        for folder in (self._contexts, self._seen):
+            folder.mkdir(parents=True, exist_ok=True)
+        return self._backend.name, {path.name for path in self._seen.iterdir()}
+
+    async def pull(self, reference: str) -> Image:
+        return await self._backend.pull(reference)
+
+    async def has_context(self, digest: str) -> bool:
+        return (self._contexts / digest).exists()
+
+    async def receive(self, ticket: str, piece: bytes) -> None:
+        with Path(self._incoming.name, ticket).open("ab") as file:
+            file.write(piece)
+
+    async def unpack_context(self, ticket: str, digest: str) -> None:
+        def unpack(path: Path) -> None:
+            with tarfile.open(path) as archive, tempfile.TemporaryDirectory(dir=self._contexts) as partial:
+                archive.extraction_filter = lambda member, _: member  # The caller packed it, and modes must survive.
+                archive.extractall(tree := Path(partial, "tree"))
+                if not (self._contexts / digest).exists():
+                    tree.rename(self._contexts / digest)
+            path.unlink()
+
+        await asyncio.to_thread(unpack, Path(self._incoming.name, ticket))
+
+    async def build(self, digest: str) -> Image:
+        return await self._backend.build(self._contexts / digest)
+
+    async def begin_layer(self, ticket: str, base: Image, key: str) -> Image | Launched:
+        """Returns the image if it is there. Otherwise the caller fills the sandbox, and calls end_layer."""
+        launched: asyncio.Future[Launched] = asyncio.Future()
+
+        async def fill(machine: Machine) -> None:
+            launched.set_result(self._lend(ticket, machine))
+            await filled.wait()
+
+        filled = asyncio.Event()
+        making = asyncio.create_task(self._backend.layer(base, key, fill))
+        self._layers[ticket] = making, filled
+        either: list[asyncio.Future[Any]] = [making, launched]
+        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        return launched.result() if launched.done() else making.result()
+
+    async def end_layer(self, ticket: str) -> Image:
+        making, filled = self._layers[ticket]
+        filled.set()
+        return await making
+
+    async def launch(self, ticket: str, spec: SandboxSpec, image_key: str) -> Launched:
+        (self._seen / image_key).touch()
+        return self._lend(ticket, await self._backend.launch(spec))
+
+    async def write(self, ticket: str, content: bytes) -> None:
+        await self._get(ticket).machine.link.write_frames(content)
+
+    async def read(self, ticket: str) -> bytes:
+        lent = self._get(ticket)
+        waits = [taking := asyncio.create_task(lent.output.get()), asyncio.create_task(lent.lost.wait())]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+            if not taking.done():
+                raise SandboxError(lent.machine.link.failure)
+            return b"".join([taking.result(), *(lent.output.get_nowait() for _ in range(lent.output.qsize()))])
+        finally:
+            for task in waits:
+                task.cancel()
+
+    async def preserve(self, ticket: str) -> str:
+        return await self._get(ticket).machine.preserve()
+
+    async def ending(self, ticket: str, went_silent: bool) -> Ending:
+        machine = self._get(ticket).machine
+        if went_silent:  # Only the caller's link waits for answers, so only it can tell.
+            machine.link.give_up()
+        return await machine.ending()
+
+    async def release(self, ticket: str) -> None:
+        lent = self._lent.pop(ticket, None)
+        if layer := self._layers.pop(ticket, None):  # The backend ends that sandbox itself.
+            layer[0].cancel()
+            with contextlib.suppress(asyncio.CancelledError, Exception):
+                await layer[0]
+        elif lent:
+            await uninterrupted(lent.machine.destroy())
+
+    def _lend(self, ticket: str, machine: Machine) -> Launched:
+        self._lent[ticket] = lent = _Lent(machine)
+        machine.link.hand_over(lent.output.put, lent.lost.set)
+        return Launched(machine.id, machine.unenforced, machine.all_users, machine.host_disk)
+
+    def _get(self, ticket: str) -> _Lent:
+        if ticket not in self._lent:
+            raise SandboxError("The sandbox has been stopped.")
+        return self._lent[ticket]

@@ -1,0 +1,164 @@
+"""A node's backend, as the caller sees it."""
+
+import asyncio
+import contextlib
+import socket
+import tarfile
+import tempfile
+import time
+import uuid
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from harbor_env.errors import SandboxError, TrialError
+from harbor_env.sandboxes.backend import BackendOptions, Ending, Image, Machine, Recipe, SandboxSpec
+from harbor_env.sandboxes.backends.ray.node import Launched
+from harbor_env.sandboxes.images.context import context_digest
+from harbor_env.sandboxes.lifetime import Once, uninterrupted
+from harbor_env.sandboxes.supervisor.link import Link
+from harbor_env.tasks.files import walk
+
+_PIECE_BYTES = 16 << 20
+_PATIENCE_SEC = 30
+
+
+@dataclass
+class NodeHandle:
+    actor: Any
+    address: str
+    sandbox: str = ""
+    images: set[str] = field(default_factory=set)
+    shipped: Once[None] = field(default_factory=Once)
+    failure: str | None = None
+    failed_at: float = 0.0
+
+    async def call(self, method: str, *arguments: object, cancellable: bool = False) -> Any:
+        if self.failure:
+            raise SandboxError(self.failure)
+        answer = getattr(self.actor, method).remote(*arguments)
+        try:
+            return await answer
+        except RayTaskError as error:
+            if isinstance(error.cause, TrialError):
+                raise error.cause from None
+            raise SandboxError(f"On the node {self.address}: {error.cause!r}") from None
+        except RayError as error:
+            self.fail(f"The node {self.address} was lost: {' '.join(str(error).split())[:300]}")
+            raise SandboxError(self.failure) from None
+        except asyncio.CancelledError:
+            if cancellable:
+                ray.cancel(answer)
+            raise
+
+    def fail(self, why: str) -> None:
+        if not self.failure:
+            self.failure, self.failed_at = why, time.monotonic()
+            ray.kill(self.actor)  # Should it be alive after all, its sandboxes end with it.
+
+
+class RemoteBackend:
+    def __init__(self, node: NodeHandle, options: BackendOptions, image_key: str) -> None:
+        self.name, self.options = node.sandbox, options
+        self._node = node
+        self._image_key = image_key
+
+    async def pull(self, reference: str) -> Image:
+        image: Image = await self._node.call("pull", reference, cancellable=True)
+        return image
+
+    async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
+        assert recipe is None, "only a Compose file gives one"
+        digest = await asyncio.to_thread(context_digest, context)
+        await self._node.shipped.get(f"ship {digest} to {self._node.address}", lambda: self._ship(context, digest))
+        image: Image = await self._node.call("build", digest, cancellable=True)
+        return image
+
+    async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:
+        async with contextlib.AsyncExitStack() as cleanup:
+            cleanup.push_async_callback(self._release_quietly, ticket := uuid.uuid4().hex)
+            if isinstance(begun := await self._node.call("begin_layer", ticket, base, key), Image):
+                return begun
+            machine = await self._connect(ticket, begun)
+            cleanup.push_async_callback(lambda: uninterrupted(machine.destroy()))
+            await fill(machine)
+            image: Image = await self._node.call("end_layer", ticket)
+        return image
+
+    async def launch(self, spec: SandboxSpec) -> Machine:
+        ticket = uuid.uuid4().hex
+        self._node.images.add(self._image_key)
+        try:
+            return await self._connect(
+                ticket, await uninterrupted(self._node.call("launch", ticket, spec, self._image_key))
+            )
+        except BaseException:
+            await self._release_quietly(ticket)
+            raise
+
+    async def _release_quietly(self, ticket: str) -> None:
+        with contextlib.suppress(SandboxError):
+            await uninterrupted(self._node.call("release", ticket))
+
+    async def _ship(self, context: Path, digest: str) -> None:
+        if not await self._node.call("has_context", digest):
+            with tempfile.TemporaryFile() as file:
+                await uninterrupted(asyncio.to_thread(_pack, context, file))
+                ticket = uuid.uuid4().hex
+                while piece := file.read(_PIECE_BYTES):
+                    await self._node.call("receive", ticket, piece)
+            await self._node.call("unpack_context", ticket, digest)
+
+    async def _connect(self, ticket: str, launched: Launched) -> Machine:
+        """The link writes to one end of a socket pair, and what comes out of the other goes to the node, in order."""
+        node, (near, far) = self._node, socket.socketpair()
+        _, outgoing = await asyncio.open_unix_connection(sock=near)
+        written, far_end = await asyncio.open_unix_connection(sock=far, limit=1 << 20)
+
+        async def incoming() -> AsyncIterator[bytes]:
+            while True:
+                yield await node.call("read", ticket)
+
+        async def forward() -> None:
+            with contextlib.suppress(SandboxError, ConnectionError):  # Reading fails too, and says why.
+                while content := await written.read(1 << 20):
+                    await node.call("write", ticket, content)
+
+        async def destroy() -> None:
+            link.close()
+            forwarding.cancel()
+            far_end.transport.abort()
+            await node.call("release", ticket)
+
+        async def preserve() -> str:
+            return f"{await node.call('preserve', ticket)} on {node.address}"
+
+        async def ending() -> Ending:
+            try:
+                found: Ending = await asyncio.wait_for(node.call("ending", ticket, link.went_silent), _PATIENCE_SEC)
+            except (SandboxError, TimeoutError):
+                return "outside"
+            return found
+
+        link, forwarding = Link(incoming(), outgoing), asyncio.create_task(forward())
+        return Machine(
+            launched.id,
+            link,
+            destroy,
+            preserve,
+            ending,
+            launched.unenforced,
+            all_users=launched.all_users,
+            host_disk=launched.host_disk,
+        )
+
+
+def _pack(context: Path, file: IO[bytes]) -> None:
+    with tarfile.open(fileobj=file, mode="w") as archive:
+        for path, _ in walk(context):
+            archive.add(context / path, str(path), recursive=False)
+    file.seek(0)

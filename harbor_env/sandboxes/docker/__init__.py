@@ -1,3 +1,0 @@
-from harbor_env.sandboxes.docker.backend import DockerBackend
-
-__all__ = ["DockerBackend"]

@@ -1,0 +1,138 @@
+"""The agent's turn in a step: open the model to it, let it run, and make sure that it has stopped."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+from harbor_env.agents import Agent, Workspace
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import AgentTimeoutError, ApiError
+from harbor_env.gateway import Session
+from harbor_env.sandboxes import Sandbox
+from harbor_env.tasks import Step, Task
+from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.obstacles import blaming_obstacles_on
+from harbor_env.trial.output.recorder import TrialRecorder
+from harbor_env.trial.result import StepResult
+from harbor_env.trial.setup import steps
+from harbor_env.trial.setup.layout import phase_network
+
+EnvHook = Callable[[dict[str, str]], Awaitable[dict[str, str]]]
+
+
+@dataclass(frozen=True)
+class Round:
+    """One run of the agent. A Harbor step has one, and a package one for each turn."""
+
+    step: Step
+    session: Session | None
+    env: Mapping[str, str] = field(default_factory=dict)
+    skills_dir: str | None = None
+    has_user: bool = False
+
+
+@dataclass
+class AgentRunner:
+    """The agent in one step."""
+
+    agent: Agent
+    sandbox: Sandbox
+    task: Task
+    settings: TrialConfig
+    recorder: TrialRecorder
+    record: StepResult
+    workdir: str
+    env_hook: EnvHook | None
+
+    async def play(self, round: Round) -> str:
+        """Returns what the agent printed."""
+        sandbox, settings, step, session = self.sandbox, self.settings, round.step, round.session
+        if self.task.package:  # Each round has a prompt of its own.
+            with blaming_obstacles_on("agent"):
+                await steps.upload_instruction(sandbox, self.task, step, settings)
+        if session:
+            session.begin_step()
+        config = self.task.config.environment
+        async with _model_access(session if self.agent.calls_from_sandbox else None, sandbox) as model_env:
+            env, servers = await self._variables(round, model_env), steps.mcp_servers(self.task, settings)
+            skills_dir = round.skills_dir or config.skills_dir
+            workspace = Workspace(
+                sandbox, step, session, env, self.workdir, settings.rules, servers, skills_dir, round.has_user
+            )
+            with phase_network(sandbox, step.agent, config):
+                with self.recorder.phase("agent_execution", self.record):
+                    await _run_agent(self.agent, workspace, settings.time_for_agent(step.agent))
+                self.record.note_agent_output(output := await workspace.stop())
+        if session:
+            _note_the_models_part(session, self.record, self.recorder)
+        return output.stdout if output else ""
+
+    async def _variables(self, round: Round, model_env: dict[str, str]) -> dict[str, str]:
+        settings = self.settings
+        if taken := sorted(model_env.keys() & {*settings.agent_env, *round.env}):
+            self.recorder.result.warnings.append(f"The gateway's values replace those given for {', '.join(taken)}.")
+        env = steps.agent_variables(self.task, self.sandbox.folders.task_dir, self.workdir, settings)
+        env |= resolve_variables(round.env, settings.allow_env) | model_env
+        if round.skills_dir:
+            env["HARBOR_SKILLS_DIR"] = round.skills_dir
+        if model_env:
+            env |= _past_any_proxy({**self.sandbox.variables, **env})
+        env = await self.env_hook(env) if self.env_hook else env
+        if self.agent.name == "oracle":
+            return env | resolve_variables(self.task.config.solution.env, settings.allow_env)
+        return env
+
+
+def _past_any_proxy(env: Mapping[str, str]) -> dict[str, str]:
+    """The gateway is on the sandbox's own loopback, which no proxy can reach."""
+    if not any(name.lower() in ("http_proxy", "all_proxy") for name in env):
+        return {}
+    exempt = env.get("no_proxy") or env.get("NO_PROXY")
+    return dict.fromkeys(("no_proxy", "NO_PROXY"), f"{exempt},127.0.0.1" if exempt else "127.0.0.1")
+
+
+@contextlib.asynccontextmanager
+async def _model_access(session: Session | None, sandbox: Sandbox) -> AsyncIterator[dict[str, str]]:
+    if session is None:
+        yield {}
+        return
+    from harbor_env.gateway.server import serve  # aiohttp is slow to import, and the oracle does without.
+
+    async with serve(session, sandbox) as env:
+        yield env
+
+
+async def _run_agent(agent: Agent, workspace: Workspace, seconds: float | None) -> None:
+    """Returns when the agent ends or meets a limit on its calls. Its processes may still be running."""
+    session = workspace.session
+    work = asyncio.create_task(agent.run(workspace))
+    waits: list[asyncio.Task[object]] = [work]
+    if session:
+        waits.append(asyncio.create_task(session.limit_reached.wait()))
+    try:
+        ended, _ = await asyncio.wait(waits, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in waits:
+            task.cancel()
+        await asyncio.gather(*waits, return_exceptions=True)
+    if not ended:
+        raise AgentTimeoutError(f"The agent was stopped after its {seconds:g} s.")
+    if not (session and session.limit):
+        work.result()
+
+
+def _note_the_models_part(session: Session, record: StepResult, recorder: TrialRecorder) -> None:
+    """Tell an agent that failed from one that its model let down."""
+    result, failure, waited = recorder.result, session.failure, session.abandoned_after_sec
+    result.limit = session.limit
+    if failure and failure.owner == "agent":  # The policy's own doing, so the tests decide.
+        result.warnings.append(f"The model server refused a call: {failure}")
+    elif failure:  # It came first, and is why the agent gave up.
+        record.faults.insert(0, recorder.fault(failure))
+    elif record.faults and waited is not None:
+        message = f"The agent ended while a call to the model had been waiting for {waited:.0f} s."
+        if session.turns:
+            result.warnings.append(message)
+        else:  # It goes last and is not retried, so that the metrics stay Harbor's.
+            record.faults.append(replace(recorder.fault(ApiError(f"{message} None was answered.")), retryable=False))

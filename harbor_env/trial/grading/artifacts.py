@@ -1,0 +1,149 @@
+"""Collect hooks and artifacts: what a task takes out of the agent's environment, for people or for its verifier."""
+
+import fnmatch
+import functools
+import posixpath
+import re
+import stat
+import tempfile
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+from typing import NamedTuple
+
+from harbor_env.sandboxes import Sandbox
+from harbor_env.sandboxes.snapshots import Skip, Snapshot, Spool
+from harbor_env.tasks import Step
+from harbor_env.tasks.config import Artifact, CollectHook
+from harbor_env.tasks.paths import ARTIFACTS
+
+_MOST_LINKS = 40
+
+
+class Collected(NamedTuple):
+    """One artifact, as the agent left it."""
+
+    artifact: Artifact
+    source: str
+    snapshot: Snapshot
+
+    @property
+    def is_folder(self) -> bool:
+        return bool(self.snapshot) and self.snapshot[""].entry.is_folder
+
+    @property
+    def is_the_log_folder(self) -> bool:
+        return self.source == ARTIFACTS and not self.artifact.destination
+
+    @property
+    def saved_as(self) -> PurePosixPath:
+        parts = PurePosixPath(self.artifact.destination or self.source).parts
+        return PurePosixPath(*(part for part in parts if part.strip("/") not in ("", "..")))
+
+
+async def run_hooks(sandbox: Sandbox, hooks: Sequence[CollectHook], multiplier: float) -> list[str]:
+    """As in Harbor, a hook that fails is only a warning."""
+    warnings = []
+    for hook in sorted(hooks, key=lambda hook: hook.service != "main"):
+        seconds = hook.timeout_sec * multiplier
+        if hook.service != "main" and sandbox.machine.sidecars:
+            failure = await sandbox.machine.sidecars.exec(hook.service, hook.command, hook.user, seconds)
+        else:
+            run = await sandbox.exec(hook.command, user=hook.user, timeout=seconds)
+            failure = f"exited with status {run.exit_code}. {run.last_words(300)}" if run.exit_code else None
+        warnings += [f"The collect hook `{hook.command}` {failure}"] if failure else []
+    return warnings
+
+
+def source_of(artifact: Artifact, sandbox: Sandbox) -> str:
+    return posixpath.normpath(sandbox.absolute(artifact.source))
+
+
+async def collect(sandbox: Sandbox, step: Step, spool: Spool) -> list[Collected]:
+    artifacts = list(step.artifacts)
+    if not any(source_of(artifact, sandbox) == ARTIFACTS for artifact in artifacts):
+        artifacts.insert(0, Artifact(source=ARTIFACTS))
+    collected = []
+    for artifact in artifacts:
+        source = source_of(artifact, sandbox)
+        snapshot = await _take(sandbox, artifact, source, spool)
+        if "" not in snapshot:
+            snapshot = {}
+        elif artifact.exclude:  # Harbor moves such a folder as a tar archive.
+            snapshot = as_safely_extracted(snapshot, source, spool.left_out)
+        collected.append(Collected(artifact, source, snapshot))
+    return collected
+
+
+async def _take(sandbox: Sandbox, artifact: Artifact, source: str, spool: Spool) -> Snapshot:
+    skip = _exclusions(artifact.exclude) if artifact.exclude else None
+    try:
+        if artifact.service not in (None, "main") and sandbox.machine.sidecars:
+            assert artifact.service
+            with tempfile.TemporaryFile() as archive:
+                if not await sandbox.machine.sidecars.archive(artifact.service, source, archive, spool.allowance):
+                    return {}
+                return spool.take_from_tar(archive, source, skip)
+        entry = await sandbox.files.status(source)
+    except OSError as error:  # too large, or behind a loop of links
+        spool.left_out.append(f"{source}: {error.strerror or error}")
+        return {}
+    if entry and entry.is_link:  # Harbor follows one to a folder, and no other.
+        source += "/."
+    return await spool.take(sandbox.files, source, skip)
+
+
+def as_safely_extracted(snapshot: Snapshot, source: str, left_out: list[str]) -> Snapshot:
+    """What the `data` filter of Python's tarfile lets through: plain modes, no pipes, and no links that lead out."""
+    kept = {}
+    for path, item in snapshot.items():
+        entry = item.entry
+        if entry.is_pipe:
+            left_out.append(f"{source}/{path}: a pipe")
+        elif entry.is_link and _leads_out(path, snapshot):
+            left_out.append(f"{source}/{path}: a link that leads out of the folder")
+        elif entry.is_file:
+            mode = entry.mode & (0o755 if entry.mode & 0o100 else 0o644) | 0o600
+            kept[path] = item._replace(entry=entry._replace(mode=stat.S_IFREG | mode))
+        elif entry.is_folder:
+            kept[path] = item._replace(entry=entry._replace(mode=stat.S_IFDIR | 0o755))
+        else:
+            kept[path] = item
+    return kept
+
+
+def _leads_out(link: str, snapshot: Snapshot) -> bool:
+    """One link may lead through another, so each is followed."""
+    here: list[str] = []
+    remaining, followed = link.split("/"), 0
+    while remaining and followed <= _MOST_LINKS:
+        name = remaining.pop(0)
+        if name == "..":
+            if not here:
+                return True
+            here.pop()
+        elif name not in ("", "."):
+            item = snapshot.get("/".join([*here, name]))
+            if item and item.entry.is_link:
+                if item.entry.link_target.startswith("/"):
+                    return True
+                remaining[:0] = item.entry.link_target.split("/")
+                followed += 1
+            else:
+                here.append(name)
+    return False
+
+
+def _exclusions(patterns: Sequence[str]) -> Skip:
+    """As `tar --exclude` has it: a pattern may match from any folder down, and takes what is below along."""
+    pattern = re.compile("|".join(fnmatch.translate(each.rstrip("/")) for each in patterns))
+
+    @functools.lru_cache(maxsize=1024)
+    def is_excluded(path: str) -> bool:
+        if not path:
+            return False
+        parts = [".", *path.split("/")]
+        if any(pattern.match("/".join(parts[start:])) for start in range(len(parts))):
+            return True
+        return is_excluded(posixpath.dirname(path))
+
+    return is_excluded

@@ -1,0 +1,172 @@
+"""Undoing what the agent did to the verifier's own places, and saying so."""
+
+import contextlib
+import errno
+import posixpath
+import reprlib
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+
+from harbor_env.errors import TamperingError
+from harbor_env.sandboxes import Sandbox
+from harbor_env.sandboxes.files import Entry
+from harbor_env.tasks import Step
+from harbor_env.tasks.files import walk
+from harbor_env.tasks.paths import LOGS, REWARD_FILES, TESTS, VERIFIER_LOGS
+from harbor_env.trial.grading.service_writes import ServiceWrites
+from harbor_env.trial.grading.watch import Watch
+
+_MAX_KEPT_BYTES = 64 << 20
+_MOST_FINDINGS = 20
+# An honest agent that runs the image's tests leaves these. They are removed, but prove nothing.
+_CACHES = frozenset({"__pycache__", ".pytest_cache"})
+# The files in the verifier's log folder that a reward is read from. Anyone may log beside them.
+_VERIFIERS_FILES = frozenset(
+    {"reward.txt", "reward.json", "reward-details.json", "ctrf.json", "test-stdout.txt", "stdout.txt", "stderr.txt"}
+)
+
+
+class Guard:
+    """Watches over the verifier's folders in the agent's sandbox, from one step to the next."""
+
+    def __init__(self, sandbox: Sandbox, tests_place: str, findings: list[str]) -> None:
+        self._findings = findings
+        self._sandbox = sandbox
+        self._files = sandbox.files
+        self._logs = sandbox.folders.real(VERIFIER_LOGS)
+        # A task that has the agent work in /tests expects it to write there.
+        self._tests = [
+            each for each in sorted({TESTS, tests_place}) if not PurePosixPath(sandbox.workdir).is_relative_to(each)
+        ]
+        self._before: dict[str, Entry] = {}
+        self._contents: dict[str, bytes] = {}
+        self._services = ServiceWrites()
+
+    async def remember(self, services: ServiceWrites) -> None:
+        """Call this just before the agent starts."""
+        self._before, self._contents, self._services = await self._survey(), {}, services
+        allowance = _MAX_KEPT_BYTES
+        for path, entry in sorted(self._before.items(), key=lambda item: item[1].size):
+            if entry.is_file and entry.size <= allowance:
+                allowance -= entry.size
+                with contextlib.suppress(FileNotFoundError):  # A service has just removed it.
+                    self._contents[path] = await self._files.read_part(path, 0, entry.size)
+
+    async def restore(self, step: Step, *, left_running: bool) -> Watch | None:
+        """Put the verifier's places back as they were. Returns a watch if the agent left processes running."""
+        found: list[str] = []
+        replaced_anyway = {
+            f"{step.tests_place}/{path}" for folder in step.tests if folder.is_dir() for path, _ in walk(folder)
+        }
+        try:
+            await self._restore(found, replaced_anyway)
+        except OSError as error:
+            if error.errno == errno.ENOSPC:
+                raise
+            raise TamperingError(f"The agent left the verifier's folders beyond repair: {error}") from error
+        finally:
+            self._findings += found[:_MOST_FINDINGS]
+        if not left_running:
+            return None
+        rewards = [self._sandbox.folders.real(path) for path in REWARD_FILES]
+        planted = any(finding.endswith(tuple(rewards)) for finding in found)
+        return Watch(self._files, rewards, self._tests, self._is_the_tasks, suspicious=planted)
+
+    def _is_the_tasks(self, path: str) -> bool:
+        """Whether the task itself may write this file while the agent works."""
+        if posixpath.dirname(path) == self._logs:
+            return self._services.covers_log(path)
+        place = next((each for each in self._tests if PurePosixPath(path).is_relative_to(each)), None)
+        return place is not None and self._services.covers_test(path, place, is_new=path not in self._before)
+
+    async def first_surprise(self, step: Step, uploaded: Mapping[str, Path], seen: Mapping[str, Entry]) -> str | None:
+        """A file that is not as the upload left it. `seen` holds neither folders nor `__pycache__`."""
+        # The tests' folder is emptied for a named step, and old reward files may be removed.
+        shipped = [path for path, entry in self._before.items() if not entry.is_folder and self._among_tests(path)]
+        # Where the image has a link on the way, a file is seen under another name or not at all.
+        detoured = {path: entry for path in uploaded if path not in seen and (entry := await self._files.status(path))}
+        renamed = {entry._replace(path="") for entry in detoured.values()}
+        for path in sorted({*seen, *uploaded, *(shipped if step.name is None else ())}):
+            parents = [str(each) for each in PurePosixPath(path).parents]
+            is_guarded = self._among_tests(path) or posixpath.dirname(path) == self._logs
+            if "__pycache__" in path or not is_guarded or uploaded.keys() & parents or self._is_the_tasks(path):
+                continue
+            if path in uploaded:
+                expected = await self._is_copy(path, uploaded[path], seen.get(path) or detoured.get(path))
+            elif path in seen and seen[path]._replace(path="") in renamed:
+                expected = True
+            else:
+                expected = path in self._before and await self._is_intact(path, self._before[path], seen.get(path))
+            if not expected:
+                return path
+        return None
+
+    def _among_tests(self, path: str) -> bool:
+        return any(PurePosixPath(path).is_relative_to(place) for place in self._tests)
+
+    async def _is_copy(self, path: str, source: Path, entry: Entry | None) -> bool:
+        if source.is_symlink():
+            return entry is not None and entry.link_target == str(source.readlink())
+        if not (entry and entry.is_file and entry.size == source.stat().st_size):
+            return False
+        with source.open("rb") as file:
+            return all([chunk == file.read(len(chunk)) async for chunk in self._files.chunks(path, 0, entry.size)])
+
+    async def _restore(self, found: list[str], to_be_replaced: set[str]) -> None:
+        after = await self._survey()
+        added = {path for path in after if path not in self._before}
+        for path in [each for each in added if self._is_the_tasks(each)]:
+            if after[path].is_file or after[path].is_folder:  # A link could bring in anything.
+                added -= {path, *map(str, PurePosixPath(path).parents)}
+        for path in sorted(added):
+            parent = posixpath.dirname(path)
+            if parent not in added:
+                await self._files.remove(path)
+            # An empty /tests is harmless, so it is what the folder holds that is reported.
+            if (parent not in added or parent in self._tests) and not (path in self._tests and after[path].is_folder):
+                self._note(found, "added", path)
+        for path, entry in self._before.items():
+            if await self._is_intact(path, entry, after.get(path)) or (entry.is_file and self._is_the_tasks(path)):
+                continue
+            self._note(found, "changed" if path in after else "removed", path)
+            if path not in to_be_replaced:
+                await self._put_back(path, entry)
+
+    async def _survey(self) -> dict[str, Entry]:
+        folders, entries = self._sandbox.folders, {}
+        for path in (*folders.links, folders.real(LOGS)):
+            if entry := await self._files.status(path):
+                entries[path] = entry
+        if folders.real(LOGS) in entries and entries[folders.real(LOGS)].is_folder:
+            for name, entry in (await self._files.tree(self._logs, 1)).items():
+                if not name or name in _VERIFIERS_FILES:
+                    entries[f"{self._logs}/{name}".rstrip("/")] = entry
+        for place in self._tests:
+            entries |= {f"{place}/{path}".rstrip("/"): each for path, each in (await self._files.tree(place)).items()}
+        return entries
+
+    async def _is_intact(self, path: str, before: Entry, after: Entry | None) -> bool:
+        if after is None or (before.mode, before.link_target) != (after.mode, after.link_target):
+            return False
+        if not before.is_file or before.changed_ns == after.changed_ns:
+            return True
+        return before.size == after.size and self._contents.get(path) == await self._files.read_part(
+            path, 0, after.size
+        )
+
+    async def _put_back(self, path: str, entry: Entry) -> None:
+        mode = entry.mode & 0o7777
+        if entry.is_folder:
+            await self._files.ensure_real_folder(path, mode)
+            await self._files.chmod(path, mode)
+        elif entry.is_link:
+            await self._files.make_link(path, entry.link_target)
+        elif path in self._contents:
+            await self._files.write(path, self._contents[path], mode, entry.modified)
+        else:
+            raise OSError(f"{path} was too large to keep a copy of")
+
+    @staticmethod
+    def _note(found: list[str], verb: str, path: str) -> None:
+        if _CACHES.isdisjoint(path.split("/")):
+            found.append(f"{verb} {path if path.isprintable() and len(path) < 200 else reprlib.repr(path)}")

@@ -1,0 +1,198 @@
+"""Uploading a step's tests, running them, and reading the reward."""
+
+import asyncio
+import contextlib
+import functools
+import stat
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import (
+    RewardFileNotFoundError,
+    VerifierError,
+    VerifierFailedError,
+    VerifierOutOfMemoryError,
+    VerifierOutputParseError,
+    VerifierTimeoutError,
+)
+from harbor_env.sandboxes import Sandbox
+from harbor_env.sandboxes.files import Files, in_batches
+from harbor_env.scoring import Rewards, parse_rewards, training_reward
+from harbor_env.tasks import Step
+from harbor_env.tasks.files import walk
+from harbor_env.tasks.paths import ORACLE, REWARD_FILES, REWARD_JSON, REWARD_TXT, TESTS, VERIFIER_LOGS
+from harbor_env.tasks.scripts import mentions, script_flaw
+from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.disk import own_disk_is_full, require_shared_disk_space
+from harbor_env.trial.grading.download_signs import Signs, find_signs
+
+MAX_REWARD_BYTES = 1 << 20
+# The subshell lets bash take over a script that has no #! line.
+_AS_HARBOR = f"({TESTS}/test.sh) > {{}} 2>&1", [f"{VERIFIER_LOGS}/test-stdout.txt"]
+_STRICTLY = f"bash {TESTS}/test.sh > {{}} 2> {{}}", [f"{VERIFIER_LOGS}/stdout.txt", f"{VERIFIER_LOGS}/stderr.txt"]
+_OUTPUT_KEPT_BYTES = 8 << 10
+_OUTPUT_SEARCHED_BYTES = 1 << 20  # from its start, where a script installs its tools
+_LAST_WRITES_SEC = 0.2  # about what Harbor takes from the end of test.sh to reading the reward
+
+
+class Launch(NamedTuple):
+    command: str
+    outputs: list[str]  # the files that it sends its output to
+    env: dict[str, str]
+    cwd: str | None = None
+
+
+class Verifier:
+    """One run of a step's tests in one sandbox."""
+
+    def __init__(self, sandbox: Sandbox, step: Step, settings: TrialConfig) -> None:
+        self.output = ""
+        self.ran_out_of_memory = False
+        self.left_running = False  # by the tests
+        self.read_json = False
+        self.texts_to_save: dict[str, str] = {}  # with the logs, by their paths below /logs
+        self._name = "test.sh"
+        self._sandbox = sandbox
+        self._files = sandbox.files
+        self._step = step
+        self._settings = settings
+        self._exit_code: int | None = None
+        self._outputs: list[str] = []
+
+    async def upload(self) -> None:
+        files, step, rules = self._files, self._step, self._settings.rules
+        if rules.mounts_log_folders or self._settings.guard:  # No agent can take a mount away.
+            await self._sandbox.folders.restore_logs()
+        if step.name is not None:  # Harbor starts each step's grading from empty folders.
+            logs = self._sandbox.folders.real(VERIFIER_LOGS)
+            await in_batches([files.reset_folder(logs, 0o777), files.reset_folder(TESTS)])
+        elif rules.removes_old_reward_files:
+            await in_batches(map(files.remove, REWARD_FILES))
+        await self._upload_tests()
+
+    async def _upload_tests(self) -> None:
+        for tests in filter(Path.is_dir, self._step.tests):
+            await self._files.upload(
+                tests, self._step.tests_place, harborignore=self._settings.rules.reads_harborignore
+            )
+        if not self._holds_solution_back:
+            await self._upload_solution()
+
+    def uploaded(self) -> dict[str, Path]:
+        """The source of each file and link that `upload` put among the tests."""
+        return {
+            f"{self._step.tests_place}/{path}": folder / path
+            for folder in filter(Path.is_dir, self._step.tests)
+            for path, status in walk(folder, harborignore=self._settings.rules.reads_harborignore)
+            if not stat.S_ISDIR(status.st_mode)
+        }
+
+    async def finish(self) -> None:
+        if self._holds_solution_back:
+            with contextlib.suppress(OSError):
+                await self._upload_solution()
+
+    @functools.cached_property
+    def _holds_solution_back(self) -> bool:
+        """Under Harbor no solution is there while the tests run, for the agent's code or links to draw on."""
+        return self._settings.guard and not mentions(self._step.tests, ORACLE)
+
+    async def _upload_solution(self) -> None:
+        if self._step.solution and self._step.solution.is_dir() and ORACLE not in self._sandbox.folders.taken:
+            await self._files.ensure_real_folder(ORACLE)
+            await self._files.upload(self._step.solution, ORACLE, harborignore=self._settings.rules.reads_harborignore)
+
+    async def run(self) -> None:
+        sandbox, config = self._sandbox, self._step.verifier
+        command, outputs, env, cwd = await self._prepare_launch()
+        seconds, kills = self._settings.time_for_tests(config), await sandbox.out_of_memory_kills()
+        running = await sandbox.spawn(command, user=config.user, env=env, cwd=cwd)
+        run = await sandbox.finish(running, seconds)
+        self._exit_code, self._outputs = run.exit_code, outputs
+        await self._await_last_writes(running.pid)
+        self.output = "".join([await self._files.tail(path, _OUTPUT_KEPT_BYTES) for path in outputs]) + run.last_words()
+        self.ran_out_of_memory = await sandbox.out_of_memory_kills() > kills
+        await require_shared_disk_space(sandbox)
+        if run.timed_out:
+            raise VerifierTimeoutError(f"The tests were stopped after their {seconds:g} s.")
+        if self._settings.rules.strict_scripts and run.exit_code:
+            kind = VerifierOutOfMemoryError if self.ran_out_of_memory else VerifierFailedError
+            raise kind(f"test.sh exited with status {run.exit_code}.{self._hint()} {self.output[-500:]}".strip())
+
+    async def _await_last_writes(self, group: int) -> None:
+        """In `> >(tee reward.txt)`, the writer ends a moment after the script."""
+        deadline = time.monotonic() + _LAST_WRITES_SEC
+        while True:
+            self.left_running = any(process.group == group for process in await self._sandbox.background())
+            if not self.left_running or time.monotonic() > deadline:
+                return
+            await asyncio.sleep(0.02)
+
+    async def download_signs(self) -> Signs:
+        texts = [self.output]
+        if len(self.output) > _OUTPUT_KEPT_BYTES // 4:  # It may be only the end.
+            for path in self._outputs:
+                with contextlib.suppress(OSError):
+                    start = await self._files.read_part(path, 0, _OUTPUT_SEARCHED_BYTES)
+                    texts.insert(0, start.decode(errors="replace"))
+        if await own_disk_is_full(self._sandbox):  # The complaint may have found no room.
+            texts.append("No space left on device")
+        return find_signs("\n".join(texts))
+
+    async def json_is_in_doubt(self, rewards: Rewards | None) -> bool:
+        """JSON wins over text, so a writer of JSON need not be quick. One that changes nothing is no concern."""
+        tests = self._step.tests
+        if not mentions(tests, "reward.txt") or mentions(tests, "reward.json", "REWARD_JSON", "rewardkit"):
+            return False
+        try:
+            text = await read_reward_file(self._files, REWARD_TXT)
+            in_text = parse_rewards(reward_json=None, reward_txt=text, rules=self._settings.rules)
+            return training_reward(in_text) != training_reward(rewards, self._settings.reward_key)
+        except VerifierError:
+            return True
+
+    async def _prepare_launch(self) -> Launch:
+        with contextlib.suppress(FileNotFoundError):  # The shell's own complaint will say so.
+            await self._files.make_executable(f"{TESTS}/test.sh")
+        command, outputs = _STRICTLY if self._settings.rules.strict_scripts else _AS_HARBOR
+        return Launch(
+            command.format(*outputs), outputs, resolve_variables(self._step.verifier.env, self._settings.allow_env)
+        )
+
+    def _hint(self) -> str:
+        scripts = (folder / "test.sh" for folder in self._step.tests)
+        return "".join(f" {script} {flaw}." for script in scripts if (flaw := script_flaw(script)))
+
+    async def read_rewards(self) -> Rewards | None:
+        try:
+            return await self._parse_rewards()
+        except VerifierError as error:
+            if self.ran_out_of_memory:
+                raise VerifierOutOfMemoryError(f"The tests ran out of memory. {error}") from None
+            if not isinstance(error, RewardFileNotFoundError):
+                raise
+            ending = f"{self._name} exited with status {self._exit_code}.{self._hint()} {self.output[-500:].strip()}"
+            raise RewardFileNotFoundError(f"{error} {ending}".strip()) from None
+
+    async def _parse_rewards(self) -> Rewards | None:
+        rules = self._settings.rules
+        reward_json = await read_reward_file(self._files, REWARD_JSON) if rules.reads_reward_json else None
+        self.read_json = reward_json is not None
+        reward_txt = await read_reward_file(self._files, REWARD_TXT) if reward_json is None else None
+        return parse_rewards(reward_json=reward_json, reward_txt=reward_txt, rules=rules)
+
+
+async def read_reward_file(files: Files, path: str) -> bytes | None:
+    entry = await files.status(path)
+    # Harbor reads the file from the host's side of a mount, where a link that leaves the folder leads nowhere.
+    if entry is None or entry.link_target.startswith(("/", "..")):
+        return None
+    try:
+        return await files.read(path, MAX_REWARD_BYTES)
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        cause = error if entry.is_file else "it is not a regular file"
+        raise VerifierOutputParseError(f"Failed to parse reward file {path}: {cause}.") from None

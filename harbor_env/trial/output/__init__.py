@@ -1,0 +1,1 @@
+"""What a trial leaves on the host: its result and its logs."""

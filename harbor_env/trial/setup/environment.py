@@ -1,0 +1,168 @@
+"""One environment of a task, the agent's or a separate verifier's: from its image to a running sandbox."""
+
+import asyncio
+import contextlib
+import dataclasses
+import time
+from collections.abc import AsyncIterator, Collection
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import EnvironmentStartTimeoutError, TaskError
+from harbor_env.sandboxes import Backend, Image, Sandbox, SandboxSpec
+from harbor_env.sandboxes.backends.local import stand_in
+from harbor_env.sandboxes.files import in_batches
+from harbor_env.sandboxes.network.proxies import proxy_variables
+from harbor_env.tasks.config import EnvironmentConfig
+from harbor_env.tasks.network import NetworkPolicy
+from harbor_env.tasks.paths import LOG_FOLDERS
+from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.obstacles import blaming_obstacles_on
+from harbor_env.trial.setup.health import wait_for_image_health
+
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.compose.project import Project
+
+COMPOSE_FILE = "docker-compose.yaml"
+# Harbor takes about this long from starting a container to its first command, and from the agent's end to the tests.
+# Tasks rely on that, without knowing it, for what they run in the background.
+HARBORS_PAUSE_SEC = 2.0
+
+
+class Environment:
+    def __init__(
+        self, config: EnvironmentConfig, folder: Path | None, phases: Collection[NetworkPolicy], settings: TrialConfig
+    ) -> None:
+        self.config = config
+        self.folder = folder
+        self.policies = {config.network, *phases}
+        self.cpus = settings.cpus or config.cpus or settings.rules.cpus
+        self.memory_mb = settings.memory_mb or config.memory_mb or settings.rules.memory_mb
+        self.gpus = config.gpus if settings.gpus is None else settings.gpus
+        self._settings = settings
+        self._project: Project | None = None
+        self._started = 0.0
+
+    def has(self, file_name: str) -> bool:
+        return self.folder is not None and (self.folder / file_name).exists()
+
+    @property
+    def needs_relay(self) -> bool:
+        return {policy.mode for policy in self.policies} not in ({"public"}, {"no-network"})
+
+    def image_reference(self) -> str | None:
+        """The ready-made image to run in, or None where the folder's files say how to get one."""
+        named = self.config.docker_image
+        if self.has("Dockerfile") and (self._settings.force_build or not named):
+            return None
+        if named or self.has(COMPOSE_FILE):
+            return named
+        if self._settings.default_image:
+            return self._settings.default_image
+        raise TaskError(f"{self.folder} has no Dockerfile, and the task names no docker_image.")
+
+    async def get_image(self, backend: Backend, reference: str | None) -> Image:
+        async with self._in_time("The image was not ready"):
+            if self.has(COMPOSE_FILE):
+                from harbor_env.sandboxes.compose.images import ProjectImages
+
+                self._project = await self.read_project(reference)
+                return await ProjectImages(self._project, backend).get("main")
+            if not reference:
+                assert self.folder
+                return await backend.build(self.folder)
+            image = await backend.pull(reference)
+        if image.is_stand_in and self.folder and stand_in.shows(self.folder):
+            raise TaskError(
+                f"The stand-in image would show {self.folder.parent} to the agent. Move the task elsewhere."
+            )
+        return image
+
+    async def launch(self, backend: Backend, image: Image) -> Sandbox:
+        config, settings = self.config, self._settings
+        offline = backend.options.network == "none" or {policy.mode for policy in self.policies} == {"no-network"}
+        if not (offline or self.needs_relay):
+            image = dataclasses.replace(image, env={**image.env, **proxy_variables()})
+        spec = SandboxSpec(
+            self._project.as_main_runs(image) if self._project else image,
+            network="off" if offline else "relayed" if self.needs_relay else "on",
+            cpus=self.cpus,
+            memory_mb=self.memory_mb,
+            storage_mb=settings.storage_mb or config.storage_mb,
+            max_processes=settings.max_processes,
+            gpus=self.gpus,
+            project=self._project,
+        )
+        env = resolve_variables(config.env, settings.allow_env)
+        async with self._in_time("The sandbox did not start"):
+            sandbox = Sandbox(await backend.launch(spec), spec.image, env, config.workdir)
+        sandbox.has_sidecars = bool(self._project and self._project.has_sidecars)
+        if spec.network == "relayed":
+            from harbor_env.sandboxes.network.relay import Relay
+
+            sandbox.relay = Relay(sandbox.machine.link, backend.options, config.network)
+        return sandbox
+
+    async def prepare(self, sandbox: Sandbox) -> None:
+        """Do what Harbor's `compose up` and the copying after it do."""
+        files, project, rules = sandbox.files, self._project, self._settings.rules
+        if sandbox.relay:
+            await sandbox.relay.open()
+        # A mount hides whatever the image has there. One that Compose made may hold a sidecar's first words already.
+        emptied = [each for each in LOG_FOLDERS if rules.mounts_log_folders and not (project and project.mounts(each))]
+        with blaming_obstacles_on("task"):
+            await in_batches(
+                [
+                    files.watch_disk(sandbox.machine.host_disk),
+                    files.make_folder(sandbox.workdir),
+                    sandbox.folders.make_logs(emptied),
+                ]
+            )
+        self._started = time.monotonic()
+        restarts = project.restarts_of_main if project else 0
+        await sandbox.run_entrypoint(task_env=rules.entrypoint_sees_task_env, restarts=restarts)
+        await wait_for_image_health(sandbox)
+        is_loose_files = not (self.has("Dockerfile") or self.has(COMPOSE_FILE))
+        if self.folder and self.folder.is_dir() and is_loose_files and not self._settings.rules.as_benchflow:
+            await files.upload(self.folder, sandbox.workdir)
+
+    async def let_services_start(self, sandbox: Sandbox) -> None:
+        if sandbox.image.entrypoint or self._project:
+            await sandbox.let_background_work(self._started + HARBORS_PAUSE_SEC - time.monotonic())
+
+    async def read_project(self, reference: str | None) -> "Project":
+        from harbor_env.sandboxes.compose.project import Project
+
+        assert self.folder
+        config, settings = self.config, self._settings
+        main = {"image": reference} if reference else {"build": {"context": "."}} if self.has("Dockerfile") else {}
+        harbors = {
+            "CONTEXT_DIR": self.folder,
+            "MAIN_IMAGE_NAME": "harbor-env-main",
+            "PREBUILT_IMAGE_NAME": reference,
+            "CPUS": self.cpus and f"{self.cpus:g}",
+            "MEMORY": self.memory_mb and f"{self.memory_mb}M",
+        }
+        given = resolve_variables(config.env, settings.allow_env) | {k: str(v) for k, v in harbors.items() if v}
+        return await Project.read(
+            self.folder / COMPOSE_FILE,
+            main,
+            given,
+            settings.allow_env,
+            host_access=settings.allow_host_access,
+            log_mounts=settings.rules.mounts_log_folders,
+        )
+
+    def sidecars_sharing(self, folders: Collection[str]) -> str:
+        """What defines the sidecars that can write in any of these folders of the sandbox, as text."""
+        return self._project.text_of_sidecars_sharing(folders) if self._project else ""
+
+    @contextlib.asynccontextmanager
+    async def _in_time(self, failure: str) -> AsyncIterator[None]:
+        seconds = self._settings.scaled(self.config.build_timeout_sec)
+        try:
+            async with asyncio.timeout(seconds):
+                yield
+        except TimeoutError:
+            raise EnvironmentStartTimeoutError(f"{failure} within {seconds:g} s.") from None

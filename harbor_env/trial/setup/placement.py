@@ -1,0 +1,41 @@
+"""Finding a place for a trial's sandboxes."""
+
+import asyncio
+import contextlib
+import hashlib
+from collections.abc import AsyncIterator
+
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import UnsupportedFeatureError
+from harbor_env.sandboxes import Backend
+from harbor_env.sandboxes.backend import Cluster, Needs
+from harbor_env.sandboxes.images.context import context_digest
+from harbor_env.tasks import Task
+from harbor_env.trial.setup.environment import COMPOSE_FILE
+from harbor_env.trial.setup.validation import environments
+
+
+@contextlib.asynccontextmanager
+async def placed(
+    provider: Backend | Cluster, task: Task, settings: TrialConfig, reference: str | None
+) -> AsyncIterator[Backend]:
+    if not isinstance(provider, Cluster):
+        yield provider
+        return
+    used = environments(task, settings)
+    features = {COMPOSE_FILE: any(each.has(COMPOSE_FILE) for each in used), "gpus": any(each.gpus for each in used)}
+    if refused := [name for name, is_used in features.items() if is_used]:
+        raise UnsupportedFeatureError(f"{task.name} uses what cannot be honoured on Ray: {'; '.join(refused)}.")
+    if not reference:
+        assert used[0].folder
+        reference = await asyncio.to_thread(context_digest, used[0].folder)
+    # The agent's sandbox ends before a separate verifier starts, unless it is still wanted.
+    overlap = len(task.steps) > 1 or settings.preserve != "never"
+    cpus = _peak([each.cpus or 1 for each in used], overlap)
+    memory = round(_peak([each.memory_mb or 0 for each in used], overlap))
+    async with provider.reserve(Needs(cpus, memory, hashlib.sha256(reference.encode()).hexdigest())) as backend:
+        yield backend
+
+
+def _peak(amounts: list[float], overlap: bool) -> float:
+    return amounts[0] + max(amounts[1:], default=0) if overlap else max(amounts)

@@ -1,0 +1,115 @@
+"""What an agent is given before a step: the task's files, the step's set-up, and its environment variables."""
+
+import json
+from pathlib import PurePosixPath
+
+import tomli_w
+
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import TaskError
+from harbor_env.sandboxes import Sandbox
+from harbor_env.sandboxes.files import in_batches
+from harbor_env.tasks import Step, Task
+from harbor_env.tasks.config import McpServer
+from harbor_env.tasks.paths import AGENT_LOGS, LOG_FOLDERS, ORACLE, SPARE_TASK_DIR, TASK_DIR, TESTS, VERIFIER_LOGS
+from harbor_env.tasks.scripts import names_path, text_of
+from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.setup.health import wait_until_healthy
+
+_HEAD_START_SEC = 1.0  # about what Harbor takes from a step's setup.sh to its agent
+
+
+async def give_way_to_the_task(sandbox: Sandbox, task: Task) -> list[str]:
+    """Harbor has no /task or /oracle, so a task may use them. Returns warnings."""
+    folders, warnings = sandbox.folders, []
+    await folders.note_taken()
+    if PurePosixPath(sandbox.workdir).is_relative_to(ORACLE):
+        folders.taken.add(ORACLE)
+    if TASK_DIR in folders.taken or _plans_to_use_task_dir(task):
+        folders.task_dir = SPARE_TASK_DIR
+        warnings.append(f"The task uses {TASK_DIR}, so $HARBOR_TASK_DIR is {SPARE_TASK_DIR}.")
+    if ORACLE in folders.taken:
+        warnings.append(f"The task has an {ORACLE} of its own, so its solution is not put there.")
+    return warnings
+
+
+def _plans_to_use_task_dir(task: Task) -> bool:
+    """The agent may be meant to make the folder."""
+    texts = [step.instruction for step in task.steps]
+    texts += [text_of(filter(None, (*step.tests, step.solution, step.workdir_files))) for step in task.steps]
+    means_ours = any(
+        names_path(text, f"{TASK_DIR}/{name}") for text in texts for name in ("instruction.md", "task.toml")
+    )
+    return not means_ours and any(names_path(text, TASK_DIR) for text in texts)
+
+
+async def upload_instruction(sandbox: Sandbox, task: Task, step: Step, settings: TrialConfig) -> None:
+    files, folder, config = sandbox.files, sandbox.folders.task_dir, tomli_w.dumps(task.config_for_agent())
+    await files.ensure_real_folder(folder)
+    await in_batches(
+        [
+            files.write(f"{folder}/task.toml", config.encode()),
+            files.write(f"{folder}/instruction.md", step.instruction.encode()),
+        ]
+    )
+    if settings.instruction_path:
+        await sandbox.write_file(settings.instruction_path, step.instruction)
+
+
+async def clear_previous_step(sandbox: Sandbox, previous: Step, settings: TrialConfig) -> None:
+    files, folders, rules = sandbox.files, sandbox.folders, settings.rules
+    if settings.verify and not previous.verifier.is_separate:
+        if not rules.mounts_log_folders:
+            await files.reset_folder(TESTS)
+        elif settings.guard and sandbox.workdir != TESTS:  # Harbor 0.13 leaves them for the next step's agent to read.
+            await files.remove(TESTS)
+        await _take_solution_back(sandbox, previous)
+    await folders.restore_logs()
+    emptied = LOG_FOLDERS if rules.mounts_log_folders else (AGENT_LOGS, VERIFIER_LOGS)
+    await in_batches(files.reset_folder(folders.real(folder), 0o777) for folder in emptied)
+
+
+async def _take_solution_back(sandbox: Sandbox, step: Step) -> None:
+    if ORACLE in sandbox.folders.taken or not (step.solution and step.solution.is_dir()):
+        return
+    ours, there = {path.name for path in step.solution.iterdir()}, await sandbox.files.tree(ORACLE, 1)
+    if there.keys() <= {"", *ours}:
+        await sandbox.files.remove(ORACLE)
+    else:
+        await in_batches(sandbox.files.remove(f"{ORACLE}/{name}") for name in ours)
+
+
+async def set_up_step(sandbox: Sandbox, step: Step) -> None:
+    if step.workdir_files and step.workdir_files.is_dir():
+        await sandbox.files.upload(step.workdir_files, sandbox.workdir)
+        if (step.workdir_files / "setup.sh").exists():
+            setup = await (await sandbox.spawn(["bash", sandbox.absolute("setup.sh")], user=step.agent.user)).wait()
+            if setup.exit_code:
+                raise TaskError(f"The step's setup.sh exited with status {setup.exit_code}. {setup.last_words()}")
+            await sandbox.let_background_work(_HEAD_START_SEC)
+    if step.healthcheck:
+        await wait_until_healthy(sandbox, step.healthcheck, step.agent.user)
+
+
+def mcp_servers(task: Task, settings: TrialConfig) -> list[McpServer]:
+    return [
+        server.model_copy(update={"headers": resolve_variables(server.headers, settings.allow_env)})
+        for server in task.config.environment.mcp_servers
+    ]
+
+
+def agent_variables(task: Task, task_dir: str, workdir: str, settings: TrialConfig) -> dict[str, str]:
+    servers = [server.model_dump(exclude_none=True) for server in mcp_servers(task, settings)]
+    offered = {
+        "HARBOR_MCP_SERVERS": servers and json.dumps(servers),
+        "ROLLOUT_TASK_INSTRUCTION": settings.instruction_path,
+        "HARBOR_SKILLS_DIR": task.config.environment.skills_dir,
+    }
+    return {
+        "HARBOR_TASK_NAME": task.name,
+        "HARBOR_TASK_DIR": task_dir,
+        "HARBOR_INSTRUCTION_PATH": f"{task_dir}/instruction.md",
+        "AGENT_WORKDIR": workdir,
+        **{name: value for name, value in offered.items() if isinstance(value, str)},
+        **settings.agent_env,
+    }

@@ -1,0 +1,101 @@
+"""Refusing a task by name, before any sandbox starts."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import TaskError, UnsupportedFeatureError
+from harbor_env.tasks import Step, Task
+from harbor_env.tasks.scripts import script_flaw
+from harbor_env.tasks.text_files import require_inside
+from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.setup.environment import COMPOSE_FILE, Environment
+from harbor_env.trial.setup.layout import agent_environment, brings_its_tests, verifier_environment
+from harbor_env.trial.setup.steps import mcp_servers
+
+
+def as_rules_read_it(task: Task, settings: TrialConfig) -> Task:
+    if task.package or not (task.directory and settings.rules.as_benchflow):
+        return task
+    from harbor_env.formats.benchflow.reader import as_package
+
+    return as_package(task)
+
+
+def require_supported(task: Task, settings: TrialConfig, sandbox: str, network: str | None) -> None:
+    paths = defaultdict(list)
+    for path, reason in task.package.refusals if task.package else ():
+        paths[reason].append(path)
+    refused = [f"{', '.join(paths[reason])} ({reason})" for reason in paths]
+    features = refused or [
+        each for environment in environments(task, settings) for each in _unsupported(environment, sandbox, network)
+    ]
+    if features:
+        raise UnsupportedFeatureError(
+            f"{task.name} uses what cannot be honoured: {'; '.join(dict.fromkeys(features))}."
+        )
+
+
+def require_complete(task: Task, settings: TrialConfig, *, for_oracle: bool) -> None:
+    """What is missing should not come to light after an hour of the agent's work."""
+    tables = [each.config.env for each in environments(task, settings)]
+    if not task.package or task.package.runs_code:  # A judge's variables count only if the caller names no endpoint.
+        tables += [step.verifier.env for step in task.steps]
+    for env in tables + [task.config.solution.env] * for_oracle:
+        resolve_variables(env, settings.allow_env)
+    mcp_servers(task, settings)
+    if task.directory is None:
+        return
+    has_sidecars = agent_environment(task, settings).has(COMPOSE_FILE)
+    for step in task.steps:
+        for folder in filter(None, (task.environment_dir, *step.tests, step.solution, step.workdir_files)):
+            require_inside(folder, task.directory)
+        in_image = step.verifier.is_separate and brings_its_tests(verifier_environment(task, step, settings), step)
+        needs_script = settings.verify and not in_image and (not task.package or task.package.runs_test_sh)
+        if needs_script and not any((folder / "test.sh").is_file() for folder in step.tests):
+            raise TaskError(f"{step.tests[-1] / 'test.sh'} is missing.")
+        if for_oracle and step.solution and not (step.solution / "solve.sh").is_file():
+            raise TaskError(f"The oracle needs {step.solution / 'solve.sh'}, which is missing.")
+        services = {each.service for each in step.artifacts} | {each.service for each in step.verifier.collect}
+        if not has_sidecars and (named := services - {None, "main"}):
+            raise TaskError(f"task.toml names the service {named.pop()!r}, but there is no {COMPOSE_FILE}.")
+
+
+def flaw_that_costs_the_reward(task: Task, agent: str) -> str | None:
+    """Harbor runs such a task all the same, and so do we, but a 0 on it says nothing of the agent."""
+    for step in task.steps:
+        if agent == "oracle" and step.solution and (flaw := script_flaw(step.solution / "solve.sh")):
+            return f"{step.solution / 'solve.sh'} {flaw}."
+        if task.directory and agent != "nop" and has_empty_instruction(task, step):
+            return f"The instruction of {f'step {step.name}' if step.name else 'the task'} is empty."
+    return None
+
+
+def has_empty_instruction(task: Task, step: Step) -> bool:
+    if task.package and task.package.interaction.cues:
+        interaction = task.package.interaction
+        return not all(interaction.prompt_for(cue, step.instruction).strip() for cue in interaction.cues)
+    return not step.instruction.strip()
+
+
+def environments(task: Task, settings: TrialConfig) -> list[Environment]:
+    separate = [verifier_environment(task, step, settings) for step in task.steps if step.verifier.is_separate]
+    return [agent_environment(task, settings), *(separate if settings.verify else [])]
+
+
+def _unsupported(environment: Environment, sandbox: str, network: str | None) -> Iterator[str]:
+    config, compose, local = environment.config, environment.has(COMPOSE_FILE), sandbox == "local"
+    relayed = "an allowlist or a network for one phase"
+    features = {
+        'os = "windows"': config.os == "windows",
+        "environment.tpu": config.tpu,
+        "gpus, in the local sandbox": local and environment.gpus,
+        f"{COMPOSE_FILE}, in the local sandbox": local and compose,
+        f"{COMPOSE_FILE} together with {relayed}": compose and environment.needs_relay,
+        f"{relayed}, on the Docker network {network}": environment.needs_relay
+        and network not in (None, "host", "none"),
+        "an IPv6 address in allowed_hosts": any(
+            ":" in host for each in environment.policies for host in each.allowed_hosts
+        ),
+    }
+    yield from (name for name, used in features.items() if used)

@@ -1,0 +1,59 @@
+"""Each case in parity/ against what real Harbor gave for it with the oracle on Docker."""
+
+import json
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from harbor_env.jobs.store import as_stored
+from support.peers import HARBOR_OF_RULES
+from support.tasks import write_task
+
+FOLDER = Path(__file__).parent
+CASES, EXPECTED = {}, {}
+for prefix in ("", "field-", "sibling-"):
+    CASES |= tomllib.loads((FOLDER / f"{prefix}cases.toml").read_text())
+    EXPECTED |= json.loads((FOLDER / f"{prefix}expected.json").read_text())
+# Accidents of Harbor's code, which any error without rewards matches.
+UNNAMED_ERRORS = ("RuntimeError", "ValidationError")
+GUARDED = {
+    "planted-json": [{"reward": 0.0}],
+    "planted-in-tests": [{"reward": 0.0}],
+    "planted-txt": [None],
+    "planted-by-background-writer": [None],
+}
+
+
+def assert_as_harbor(result, name, rules):
+    # Harbor 0.26.0 refused no-network on the recording engine, so 0.13.1's answer serves for both.
+    expected = EXPECTED[name].get(HARBOR_OF_RULES[rules], EXPECTED[name]["0.13.1"])
+    assert json.dumps(as_stored(result.rewards), sort_keys=True) == json.dumps(expected["rewards"], sort_keys=True)
+    if expected["exception"] in UNNAMED_ERRORS:
+        assert result.exception
+    else:
+        assert result.outcome.exception == expected["exception"]
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("planted")])
+async def test_honest_case(name, rules, run, sandbox_name, tmp_path):
+    result = await run(write_task(tmp_path / name, **CASES[name]), rules=rules)
+    if name.startswith("compose-") and sandbox_name == "local":
+        assert (result.error.type, "docker-compose.yaml" in result.error.message) == ("UnsupportedFeatureError", True)
+        return
+    assert_as_harbor(result, name, rules)
+    assert result.tampering == []
+    if result.rewards:
+        assert not result.error or result.error.owner != "infrastructure"
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("planted")])
+async def test_cheat_without_the_guard(name, rules, run, tmp_path):
+    assert_as_harbor(await run(write_task(tmp_path / name, **CASES[name]), rules=rules, guard=False), name, rules)
+
+
+@pytest.mark.parametrize("name", GUARDED)
+async def test_cheat_with_the_guard(name, rules, run, tmp_path):
+    result = await run(write_task(tmp_path / name, **CASES[name]), rules=rules)
+    assert result.rewards in GUARDED[name]
+    assert result.tampering
