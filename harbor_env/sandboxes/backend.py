@@ -118,8 +118,17 @@ class Machine:
     host_disk: str = "/"  # a path in it that lies on the disk which it shares with others
 
 
+@dataclass(frozen=True)
+class Capabilities:
+    """What a backend can do. A task that needs more is refused by name, before anything starts."""
+
+    compose: bool = False
+    gpus: bool = False
+
+
 class Backend(Protocol):
     name: str
+    capabilities: Capabilities
     options: BackendOptions
 
     async def pull(self, reference: str) -> Image:
@@ -144,6 +153,7 @@ class Needs(NamedTuple):
 @runtime_checkable
 class Cluster(Protocol):
     name: str
+    capabilities: Capabilities
     options: BackendOptions
 
     def reserve(self, needs: Needs) -> AbstractAsyncContextManager[Backend]:

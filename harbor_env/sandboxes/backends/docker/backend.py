@@ -16,6 +16,7 @@ from harbor_env.errors import ResourcesUnavailableError, SandboxError
 from harbor_env.sandboxes.backend import (
     SUPERVISOR,
     BackendOptions,
+    Capabilities,
     Image,
     Machine,
     Recipe,
@@ -38,6 +39,7 @@ _STREAM_HEADER = struct.Struct(">BxxxI")
 
 class DockerBackend:
     name = "docker"
+    capabilities = Capabilities(compose=True, gpus=True)
 
     def __init__(self, options: BackendOptions) -> None:
         self.options = options

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes import programs
-from harbor_env.sandboxes.backend import STAND_IN, BackendOptions, Image, Machine, Recipe, SandboxSpec
+from harbor_env.sandboxes.backend import STAND_IN, BackendOptions, Capabilities, Image, Machine, Recipe, SandboxSpec
 from harbor_env.sandboxes.backends.local import network, stand_in
 from harbor_env.sandboxes.backends.local.container import Container, Filesystem, scratch_dir
 from harbor_env.sandboxes.backends.local.images import Images
@@ -28,6 +28,7 @@ class LocalBackend:
     """Sandboxes on this machine, with runc and no daemon."""
 
     name = "local"
+    capabilities = Capabilities()
 
     def __init__(self, options: BackendOptions) -> None:
         if sys.platform != "linux":

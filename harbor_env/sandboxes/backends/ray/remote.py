@@ -16,7 +16,7 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from harbor_env.errors import SandboxError, TrialError
-from harbor_env.sandboxes.backend import BackendOptions, Ending, Image, Machine, Recipe, SandboxSpec
+from harbor_env.sandboxes.backend import BackendOptions, Capabilities, Ending, Image, Machine, Recipe, SandboxSpec
 from harbor_env.sandboxes.backends.ray.node import Launched
 from harbor_env.sandboxes.images.context import context_digest
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
@@ -62,6 +62,8 @@ class NodeHandle:
 
 
 class RemoteBackend:
+    capabilities = Capabilities()
+
     def __init__(self, node: NodeHandle, options: BackendOptions, image_key: str) -> None:
         self.name, self.options = node.sandbox, options
         self._node = node

@@ -14,7 +14,7 @@ from ray.util import placement_group, placement_group_table, remove_placement_gr
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from harbor_env.errors import ResourcesUnavailableError, SandboxError, TrialError
-from harbor_env.sandboxes.backend import Backend, BackendOptions, Needs
+from harbor_env.sandboxes.backend import Backend, BackendOptions, Capabilities, Needs
 from harbor_env.sandboxes.backends.ray.node import Node
 from harbor_env.sandboxes.backends.ray.remote import NodeHandle, RemoteBackend
 from harbor_env.sandboxes.lifetime import Once
@@ -27,6 +27,7 @@ logger = logging.getLogger("harbor_env")
 
 class RayCluster:
     name = "ray"
+    capabilities = Capabilities()
 
     def __init__(self, address: str, sandbox: str, options: BackendOptions) -> None:
         self.options = options
