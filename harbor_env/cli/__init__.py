@@ -1,19 +1,40 @@
-"""The `harbor-env` command. Each subcommand imports the library only when it runs, so that --help is instant."""
+"""The `harbor-env` command. A subcommand imports the library only when it runs, so that --help is quick."""
+
+from importlib import import_module
 
 import click
 
-from harbor_env.cli.check import check
-from harbor_env.cli.convert import convert
-from harbor_env.cli.machine import clean, doctor, load
-from harbor_env.cli.report import report
-from harbor_env.cli.run import resume, run
+# Each command's module, and its line in the list of commands.
+_COMMANDS = {
+    "run": ("run", "Run a task, a folder of tasks, or a job file."),
+    "resume": ("run", "Run a job's trials that are missing, or failed through the infrastructure."),
+    "report": ("report", "Compare the checkpoints in jobs."),
+    "check": ("check", "Say whether tasks are fit to train on."),
+    "convert": ("convert", "Copy tasks between task.md and Harbor's layout."),
+    "doctor": ("machine", "Say what this machine can do, and how to mend what it cannot."),
+    "load": ("machine", "Add an image from an archive."),
+    "clean": ("machine", "Remove what dead runners left behind."),
+}
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+class _LazyGroup(click.Group):
+    """Imports a command only when it is named."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = getattr(import_module(f"{__name__}.{_COMMANDS[cmd_name][0]}"), cmd_name)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="harbor-env")
 def main() -> None:
     """Run Harbor tasks, with the same rewards in training as in evaluation."""
-
-
-for command in (run, resume, report, check, convert, doctor, load, clean):
-    main.add_command(command)

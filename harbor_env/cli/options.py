@@ -1,67 +1,68 @@
-"""The flags that say how a trial runs. `run` and `check` share them."""
+"""Flags made from the options, which `run` and `check` share."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from harbor_env.cli.arguments import pairs
-
-if TYPE_CHECKING:
-    from harbor_env.trial import TrialConfig
+from harbor_env.config.options import Entrance, Option, options_of
+from harbor_env.config.trial import TrialConfig
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
 COUNT = click.IntRange(1)
-_POSITIVE, _NONE_OR_MORE = click.FloatRange(0, min_open=True), click.IntRange(0)
-_OVERRIDE = "In place of each task's own."
 
-_TRIAL_OPTIONS = [
+_ABOUT_TASKS = [
     click.option("-i", "--include-task-name", "tasks", metavar="NAME", multiple=True, help="Only these tasks."),
+    click.option("--task-format", metavar="NAME", help="Read every task in this format.  [default: detected]"),
     click.option("-n", "--n-concurrent", type=COUNT, metavar="N", default=4, help="Trials at once.  [default: 4]"),
-    click.option("--sandbox", metavar="NAME", default="auto", show_default=True, help="auto, docker or local."),
-    click.option("--stand-in-image", is_flag=True, help="Use the host's system folders in place of each task's image."),
-    click.option("--network", metavar="NAME", help="The network of builds and tasks, such as host."),
-    click.option(
-        "--add-host", "extra_hosts", metavar="HOST:IP", multiple=True, callback=pairs(":"), help="A hosts entry."
-    ),
-    click.option(
-        "--rules",
-        metavar="NAME",
-        default="harbor-0.13",
-        show_default=True,
-        help="Or harbor-0.26, rollout, benchflow. A task.md always has benchflow.",
-    ),
-    click.option("--guard/--no-guard", default=True, help="Undo and flag tampering.  [default: on]"),
-    click.option("--controls/--no-controls", default=True, help="Test whose fault a failed grading is.  [default: on]"),
-    click.option("--reward-key", metavar="KEY", help="The key to report as the training reward."),
-    click.option("--force-build/--no-force-build", default=False, help="Build anew, even with a docker_image."),
-    click.option("--timeout-multiplier", type=_POSITIVE, metavar="X", default=1.0, help="Scales every timeout."),
-    click.option("--override-cpus", "cpus", type=_POSITIVE, metavar="N", help=_OVERRIDE),
-    click.option("--override-memory-mb", "memory_mb", type=COUNT, metavar="N", help=_OVERRIDE),
-    click.option("--override-gpus", "gpus", type=_NONE_OR_MORE, metavar="N", help=_OVERRIDE),
-    click.option("--allow-env", metavar="NAME", multiple=True, help="A host variable that tasks may read as ${NAME}."),
-    click.option("--allow-host-access", is_flag=True, help="Let Compose files have privileges and host paths."),
-    click.option("--helper-base-url", metavar="URL", help="The endpoint for judges, simulated users and other roles."),
-    click.option("--helper-api-key-env", metavar="NAME", help="The variable that holds its key."),
-    click.option("--helper-model", metavar="NAME", help="In place of the models that a task.md names for them."),
-    click.option("--policy-role", "policy_roles", metavar="NAME", multiple=True, help="A role that --model plays."),
-    click.option(
-        "-r", "--max-retries", type=_NONE_OR_MORE, metavar="N", default=2, help="After infrastructure faults."
-    ),
 ]
 
 
-def trial_options(command: Command) -> Command:
-    for option in reversed(_TRIAL_OPTIONS):
-        command = option(command)
-    return command
+def trial_flags(entrance: Entrance) -> Callable[[Command], Command]:
+    schemas = TrialConfig.model_json_schema()["properties"]
+    decorators = _ABOUT_TASKS + [_as_flag(each, schemas[each.name]) for each in options_of(TrialConfig, entrance)]
+
+    def add_them(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return add_them
 
 
-def take_settings(flags: dict[str, Any]) -> "TrialConfig":
-    """Removes from `flags` those that it uses."""
-    from harbor_env.trial import TrialConfig
+def given_flags(flags: dict[str, Any]) -> dict[str, Any]:
+    """Those that the user typed. The defaults of the rest are the library's to choose."""
+    context = click.get_current_context()
+    return {name: value for name, value in flags.items() if context.get_parameter_source(name) != ParameterSource.DEFAULT}
 
-    flags["policy_roles"] = flags["policy_roles"] or None
-    flags["retry"] = {"max_retries": flags.pop("max_retries")}
-    return TrialConfig(**{key: flags.pop(key) for key in flags.keys() & TrialConfig.model_fields.keys()})
+
+def flags_of(option: Option) -> tuple[str, ...]:
+    return option.flags or ("--" + option.name.replace("_", "-"),)
+
+
+def _as_flag(option: Option, schema: dict[str, Any]) -> Callable[[Any], Any]:
+    flags, default = flags_of(option), getattr(option.default, "name", option.default)
+    schema = schema.get("anyOf", [schema])[0]
+    how: dict[str, Any] = {"metavar": option.metavar}
+    if schema["type"] == "boolean":
+        flags = (f"{flags[0]}/--no-{flags[0].removeprefix('--')}",)
+        default = "on" if default else None
+    elif schema["type"] in ("integer", "number"):
+        how = {"metavar": "N", "type": _number_type(schema)}
+    elif schema["type"] == "array":
+        how["multiple"] = True
+    elif schema["type"] == "object":
+        how |= {"multiple": True, "callback": pairs(":" if ":" in (option.metavar or "") else "=")}
+    elif "enum" in schema:
+        how["type"] = click.Choice(schema["enum"])
+    help = f"{option.description}  [default: {default}]" if default else option.description
+    return click.option(*flags, option.name, help=help, **how)
+
+
+def _number_type(schema: dict[str, Any]) -> click.ParamType:
+    if schema["type"] == "integer":
+        return click.IntRange(schema["exclusiveMinimum"] + 1 if "exclusiveMinimum" in schema else schema.get("minimum"))
+    return click.FloatRange(schema.get("exclusiveMinimum", schema.get("minimum")), min_open="exclusiveMinimum" in schema)

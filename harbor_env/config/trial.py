@@ -1,91 +1,197 @@
-"""What the caller decides about a trial."""
+"""Every option of a trial.
 
-from typing import Annotated, Literal, Self
+To add one, add a field here and read it where it is needed. It is then a keyword of every entrance, a flag and a key
+of job files. `scripts/generate` brings the manual's table and the editor's hints up to date.
+"""
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from harbor_env.scoring.rules import DEFAULT_RULES, PACKAGE_RULES, Rules, get_rules
-from harbor_env.sources.git import without_credentials
-from harbor_env.tasks import Task
-from harbor_env.tasks.config import AgentConfig, Variables, VerifierConfig
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+from harbor_env.config.options import Entrance, OldSpelling, option, options_of, require_known
+from harbor_env.config.values import (
+    AgentInstance,
+    Count,
+    NamedRules,
+    Names,
+    NoneOrMore,
+    Positive,
+    Seconds,
+    StorableUrl,
+    Variables,
+)
+from harbor_env.plugins import suggestion
+from harbor_env.scoring.rules import DEFAULT_RULES, get_rules
 
+_agent = partial(option, group="The agent", not_for=("check",))
+_sandbox = partial(option, group="The sandbox")
+_limit = partial(option, group="Limits")
+_grading = partial(option, group="Grading", not_for=("prompts",))
+_trust = partial(option, group="What a task may have of the host")
+_retry = partial(option, group="Retries")
+_helper = partial(option, group="Helper models", not_for=("prompts",))
 
-NamedRules = Annotated[Rules, PlainValidator(get_rules), PlainSerializer(lambda rules: rules.name, return_type=str)]
-
-
-def _storable_url(url: str) -> str:
-    if not url.startswith(("http://", "https://")):
-        raise ValueError("it must start with http:// or https://")
-    if url != without_credentials(url):
-        raise ValueError("it holds a password, which would be stored. Name a variable in helper_api_key_env")
-    return url
-
-
-StorableUrl = Annotated[str, AfterValidator(_storable_url)]
-
-
-class RetryPolicy(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    max_retries: int = Field(2, ge=0)
-    first_delay_sec: float = Field(1.0, ge=0)
-    longest_delay_sec: float = Field(30.0, ge=0)
-    backoff: float = Field(2.0, ge=1)
+OLD_SPELLINGS = {
+    "environment_vars": OldSpelling("agent_env"),
+    "docker_image": OldSpelling("default_image"),
+    "timeout_seconds": OldSpelling("agent_timeout_sec"),
+    "cpu_cores": OldSpelling("cpus"),
+    "memory_gb": OldSpelling("memory_mb", unit=1024),
+    "disk_size_gb": OldSpelling("storage_mb", unit=1024),
+    "gpu_count": OldSpelling("gpus"),
+}
+# The keys of the `retry` table, in a stored job and in the v1 plug-in's settings.
+_IN_THE_RETRY_TABLE = {
+    "max_retries": "max_retries",
+    "first_delay_sec": "retry_delay_sec",
+    "longest_delay_sec": "retry_max_delay_sec",
+    "backoff": "retry_backoff",
+}
+RETRY_OPTIONS = tuple(_IN_THE_RETRY_TABLE.values())
 
 
 class TrialConfig(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    """What the caller decides about a trial. A limit that is None is the task's own."""
 
-    rules: NamedRules = get_rules(DEFAULT_RULES)
-    guard: bool = True
-    controls: bool = True
-    verify: bool = True
-    reward_key: str | None = None
-    force_build: bool = False
-    default_image: str | None = None  # for a task that defines no environment
-    timeout_multiplier: Positive = 1.0
-    max_processes: Annotated[int, Field(gt=0)] | None = 8192
-    agent_workdir: str | None = None
-    agent_env: Variables = Field(default_factory=dict)
-    allow_env: Annotated[frozenset[str], PlainSerializer(sorted, return_type=list[str])] = frozenset()
-    secrets: dict[str, str] = Field(default_factory=dict, exclude=True, repr=False)  # masked, as allow_env's values are
-    instruction_path: str | None = None  # of one more copy, named in ROLLOUT_TASK_INSTRUCTION
-    preserve: Literal["never", "always", "on_failure"] = "never"
-    max_verifier_timeout_sec: Positive | None = None
-    allow_host_access: bool = False
-    retry: RetryPolicy = RetryPolicy()
-    # For BenchFlow packages: where judges, simulated users and other roles are asked, and whom the policy plays.
-    helper_base_url: StorableUrl | None = None
-    helper_api_key_env: str | None = None
-    helper_model: str | None = None
-    policy_roles: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
-    # These replace the task's own values.
-    agent_timeout_sec: Positive | None = None
-    install_timeout_sec: Positive | None = None
-    verifier_timeout_sec: Positive | None = None
-    cpus: Positive | None = None
-    gpus: Annotated[int, Field(ge=0)] | None = None
-    memory_mb: Annotated[int, Field(gt=0)] | None = None
-    storage_mb: Annotated[int, Field(gt=0)] | None = None
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
-    def for_task(self, task: Task) -> Self:
-        """`rules` is for tasks in the split layout. A package has BenchFlow's."""
-        return self.model_copy(update={"rules": get_rules(PACKAGE_RULES)}) if task.package else self
+    agent: str | AgentInstance | None = _agent(
+        None,
+        "An agent's name, package.module:Class, or an instance. By default bash, or the oracle if there is no model.",
+        flags=("-a", "--agent"),
+        metavar="NAME",
+    )
+    run_command: str | None = _agent(None, "Any shell command, as the agent.", metavar="CMD")
+    install: str | None = _agent(None, "A script that installs that command, once for each image.", metavar="SCRIPT")
+    agent_env: Variables = _agent(
+        {}, "Variables for the agent and its install script.", flags=("--ae", "--agent-env"), metavar="K=V"
+    )
+    agent_workdir: str | None = _agent(None, "Where the agent starts, if not in the task's folder.", metavar="PATH")
+    instruction_path: str | None = _agent(
+        None, "Where to put one more copy of the instruction, named in $ROLLOUT_TASK_INSTRUCTION.", metavar="PATH"
+    )
+    max_turns: Count | None = _agent(None, "Stop and grade the agent after this many model calls, over all steps.")
+    max_total_completion_tokens: Count | None = _agent(None, "The same, after this many sampled tokens.")
+
+    sandbox: str = _sandbox("auto", "auto, docker, local, a plug-in's name, or package.module:Class.", metavar="NAME")
+    default_image: str | None = _sandbox(None, "The image of a task that defines no environment.", metavar="IMAGE")
+    stand_in_image: bool = _sandbox(False, "Use the host's system folders in place of each task's image.")
+    force_build: bool = _sandbox(False, "Build the Dockerfile although the task names an image.")
+    rebuild: bool = _sandbox(False, "Build each Dockerfile once more, with no cache.")
+    network: str | None = _sandbox(None, "The network of builds and tasks, such as host.", metavar="NAME")
+    extra_hosts: dict[str, str] = _sandbox({}, "Entries for /etc/hosts.", flags=("--add-host",), metavar="HOST:IP")
+    ray_address: str | None = _sandbox(
+        None, "Put the sandboxes on this Ray cluster; or auto, none.", flags=("--ray",), metavar="ADDRESS"
+    )
+    preserve: Literal["never", "always", "on_failure"] = _sandbox(
+        "never", "When to keep a copy of the sandbox's files.", not_for=("check",)
+    )
+    logs_dir: Path | None = _sandbox(
+        None, "Keep each rollout's logs, artifacts and trajectory below this folder.", not_for=("job",), metavar="DIR"
+    )
+
+    timeout_multiplier: Positive = _limit(1.0, "Scales every timeout.")
+    agent_timeout_sec: Positive | None = _limit(None, "Seconds for the agent.")
+    install_timeout_sec: Positive | None = _limit(None, "Seconds for its install script.", not_for=("check",))
+    verifier_timeout_sec: Positive | None = _limit(None, "Seconds for the tests.", not_for=("prompts",))
+    max_verifier_timeout_sec: Positive | None = _limit(None, "The most that the tests get.", not_for=("prompts",))
+    cpus: Positive | None = _limit(None, "CPUs, in place of the task's.", flags=("--override-cpus",))
+    memory_mb: Count | None = _limit(None, "Memory, in place of the task's.", flags=("--override-memory-mb",))
+    storage_mb: Count | None = _limit(None, "Disk, in place of the task's.", flags=("--override-storage-mb",))
+    gpus: NoneOrMore | None = _limit(None, "GPUs, in place of the task's.", flags=("--override-gpus",))
+    max_processes: Count | None = _limit(8192, "Processes in one sandbox.")
+
+    rules: NamedRules = _grading(
+        get_rules(DEFAULT_RULES),
+        "Whose scoring to follow: harbor-0.13, harbor-0.26, rollout or benchflow. A task.md always has the last.",
+        metavar="NAME",
+    )
+    reward_key: str | None = _grading(None, "The key of the rewards to train on.", metavar="KEY")
+    guard: bool = _grading(True, "Undo and flag tampering.")
+    controls: bool = _grading(True, "Run the tests in a fresh sandbox to learn whose fault a failed grading is.")
+    verify: bool = _grading(True, "Run the tests.", not_for=("prompts", "check"))
+
+    allow_env: Names = _trust(frozenset(), "Host variables that tasks may read as ${NAME}.", metavar="NAME")
+    allow_host_access: bool = _trust(False, "Let Compose files have privileges and host paths.", not_for=("prompts",))
+
+    max_retries: NoneOrMore = _retry(2, "After a fault of the infrastructure.", flags=("-r", "--max-retries"))
+    retry_delay_sec: Seconds = _retry(1.0, "The wait before the first retry.")
+    retry_backoff: Annotated[float, Field(ge=1)] = _retry(2.0, "Each wait is this many times the last.")
+    retry_max_delay_sec: Seconds = _retry(30.0, "The longest wait.")
+
+    helper_base_url: StorableUrl | None = _helper(
+        None, "The endpoint for a task's judges, simulated users and other roles.", metavar="URL"
+    )
+    helper_api_key_env: str | None = _helper(None, "The variable that holds its key.", metavar="NAME")
+    helper_model: str | None = _helper(None, "In place of the models that the task names for them.", metavar="NAME")
+    policy_roles: Annotated[tuple[str, ...], Field(min_length=1)] | None = _helper(
+        None, "The roles that the policy plays.", flags=("--policy-role",), metavar="NAME"
+    )
+
+    # A job sets these two. They are no options.
+    secrets: dict[str, str] = Field({}, exclude=True, repr=False)  # masked in logs, as the values of allow_env are
+    refresh_builds: bool = Field(False, exclude=True, repr=False)  # Build again, even if there is an image.
+
+    @classmethod
+    def of(cls, who: str, options: Mapping[str, Any], entrance: Entrance | None = None) -> Self:
+        """From a caller's keyword arguments. `who` was called, and is named if one of them is unknown."""
+        require_known(who, options, option_names(entrance), option_names())
+        return cls.model_validate(options)
+
+    def with_options(self, **options: Any) -> Self:
+        return self.model_validate(dict(self) | in_todays_spelling(options))
 
     def scaled(self, seconds: float | None) -> float | None:
         return None if seconds is None else seconds * self.timeout_multiplier
 
-    def time_for_agent(self, agent: AgentConfig) -> float | None:
-        return self.scaled(_first(self.agent_timeout_sec, agent.timeout_sec, self.rules.agent_timeout_sec))
+    def time_for_agent(self, of_the_task: float | None) -> float | None:
+        return self.scaled(_first(self.agent_timeout_sec, of_the_task, self.rules.agent_timeout_sec))
 
-    def time_for_install(self, agent: AgentConfig) -> float | None:
-        return self.scaled(_first(self.install_timeout_sec, agent.install_timeout_sec, self.rules.install_timeout_sec))
+    def time_for_install(self, of_the_task: float | None) -> float | None:
+        return self.scaled(_first(self.install_timeout_sec, of_the_task, self.rules.install_timeout_sec))
 
-    def time_for_tests(self, verifier: VerifierConfig) -> float | None:
-        seconds = self.verifier_timeout_sec or verifier.timeout_sec
+    def time_for_tests(self, of_the_task: float) -> float | None:
+        seconds = self.verifier_timeout_sec or of_the_task
         return self.scaled(min(seconds, self.max_verifier_timeout_sec or seconds))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_old_spellings(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        fields = in_todays_spelling(given)
+        for name in sorted(fields.keys() - cls.model_fields.keys()):
+            raise ValueError(f"There is no option {name}.{suggestion(name, option_names())}".removesuffix("."))
+        return fields
+
+
+def option_names(entrance: Entrance | None = None) -> list[str]:
+    """Old spellings too."""
+    names = [each.name for each in options_of(TrialConfig, entrance)]
+    return names + [old for old, spelling in OLD_SPELLINGS.items() if spelling.option in names]
+
+
+def in_todays_spelling(given: Mapping[str, Any]) -> dict[str, Any]:
+    fields = {name: value for name, value in given.items() if name not in OLD_SPELLINGS}
+    for old, (name, unit) in OLD_SPELLINGS.items():
+        value = given.get(old)
+        if value is None:
+            continue
+        if fields.get(name) is not None:
+            raise ValueError(f"{old} is an older name of {name}. Give only one of them")
+        fields[name] = value if unit == 1 else round(float(value) * unit)
+    for key, value in dict(fields.pop("retry", None) or {}).items():
+        fields[_IN_THE_RETRY_TABLE.get(key, f"retry.{key}")] = value
+    for name in ("max_turns", "max_total_completion_tokens"):  # As in verifiers, 0 or less is no limit.
+        if isinstance(fields.get(name), int) and fields[name] <= 0:
+            fields[name] = None
+    for name in ("agent_env", "extra_hosts"):
+        if name in fields and fields[name] is None:
+            fields[name] = {}
+    return fields
 
 
 def _first(*choices: float | None) -> float | None:

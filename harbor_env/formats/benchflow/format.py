@@ -1,0 +1,92 @@
+"""BenchFlow's packages as a task format. Its parts are imported only once a package turns up."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+from harbor_env.errors import TaskError
+from harbor_env.formats.harbor import HarborFormat
+from harbor_env.tasks import Step, Task
+from harbor_env.trial.task_format import Problem, TaskFormat
+
+if TYPE_CHECKING:
+    from harbor_env.formats.benchflow.package import Package
+    from harbor_env.trial.step_driver import StepDriver, TrialParts
+
+NAME = "benchflow"
+_SIGNS = ("verifier/test.sh", "verifier/verifier.md", "oracle/solve.sh")
+
+
+class BenchFlowFormat(TaskFormat):
+    """A folder with a task.md: its settings and prompt in one file, with judges, scenes and simulated users."""
+
+    rules = "benchflow"
+
+    def detect(self, directory: Path) -> bool:
+        return is_package(directory)
+
+    def resembles(self, directory: Path) -> bool:
+        return any(os.path.lexists(f"{directory}/{sign}") for sign in _SIGNS)
+
+    def load(self, directory: Path) -> Task:
+        from harbor_env.formats.benchflow.reader import read_package
+
+        return read_package(directory)
+
+    def adopt(self, task: Task) -> Task:
+        from harbor_env.formats.benchflow.reader import as_package
+
+        return as_package(task) if task.format == "harbor" else super().adopt(task)
+
+    def refusals(self, task: Task) -> Sequence[str]:
+        paths: dict[str, list[str]] = {}
+        for path, reason in package_of(task).refusals:
+            paths.setdefault(reason, []).append(path)
+        return [f"{', '.join(paths[reason])} ({reason})" for reason in paths]
+
+    def check(self, task: Task) -> Iterable[Problem]:
+        from harbor_env.formats.benchflow.evidence_checks import check_evidence, forgeable_inputs
+
+        assert task.directory
+        return [*check_evidence(package_of(task).namespace, task.directory), *forgeable_inputs(package_of(task))]
+
+    def prompts(self, task: Task, step: Step) -> Sequence[str]:
+        interaction = package_of(task).interaction
+        return [interaction.prompt_for(cue, step.instruction) for cue in interaction.cues] or [step.instruction]
+
+    def runs_in_sandbox(self, task: Task) -> bool:
+        return package_of(task).runs_code
+
+    def needs_test_script(self, task: Task) -> bool:
+        return package_of(task).runs_test_sh
+
+    def parts_read(self, directory: Path) -> tuple[list[str], list[str]]:
+        files, folders = HarborFormat().parts_read(directory)
+        return [*files, "task.md", *_rubric_of(directory)], [*folders, "prompts", "verifier", "oracle"]
+
+    def step_driver(self, parts: "TrialParts") -> "StepDriver":
+        from harbor_env.formats.benchflow.trial.driver import PackageDriver
+
+        return PackageDriver(parts)
+
+
+def is_package(directory: Path) -> bool:
+    return os.path.lexists(f"{directory}/task.md")
+
+
+def package_of(task: Task) -> "Package":
+    assert task.format == NAME
+    return cast("Package", task.details)
+
+
+def _rubric_of(directory: Path) -> list[str]:
+    """The one file that task.md may name outside the usual folders."""
+    from harbor_env.formats.benchflow.document import read_document
+
+    with contextlib.suppress(TaskError):
+        match read_document(directory).config:
+            case {"verifier": {"judge": {"rubric_path": str(name)}}}:
+                return [name]
+    return []

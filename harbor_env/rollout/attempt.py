@@ -1,0 +1,32 @@
+"""What an entrance gives the Runner for each try at a rollout."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+
+from harbor_env.models.chat import Model
+from harbor_env.tasks import Task
+from harbor_env.trial.hooks import Hooks
+from harbor_env.trial.output.logs import LogFolder
+
+
+@dataclass(frozen=True)
+class Unloadable:
+    """A task that could not be read. Its rollout ends with that error, and does not raise it."""
+
+    name: str
+    error: Exception
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One try. The Runner closes its model."""
+
+    task: Task | Unloadable
+    model: Model | None = None
+    hooks: Hooks = field(default_factory=Hooks)
+    log_folder: LogFolder | None = None  # by default a new one below `logs_dir`, if that is set
+
+
+# Called again for each retry, which must start afresh.
+MakeAttempt = Callable[[], AbstractAsyncContextManager[Attempt]]

@@ -1,0 +1,237 @@
+"""The Runner: the only code that makes a trial."""
+
+import asyncio
+import contextlib
+import copy
+import uuid
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, Unpack
+
+from harbor_env.agents import Agent, make_agent
+from harbor_env.config.keywords import Options
+from harbor_env.config.options import options_of, require_known, show_options
+from harbor_env.config.trial import TrialConfig, option_names
+from harbor_env.gateway import Limits, Session
+from harbor_env.models.chat import Model, require_one_choice
+from harbor_env.models.endpoint import Endpoint, EndpointModel
+from harbor_env.models.sdk import OpenAIModel, is_openai_client, only_model_of
+from harbor_env.rollout.attempt import Attempt, MakeAttempt, Unloadable
+from harbor_env.rollout.retries import with_retries
+from harbor_env.rollout.streaming import as_they_finish, cancel_and_wait
+from harbor_env.sandboxes import Backend, BackendOptions
+from harbor_env.sandboxes.backend import Cluster
+from harbor_env.sandboxes.registry import make_provider, require_sandbox_name
+from harbor_env.tasks import Task
+from harbor_env.trial import Trial, TrialResult
+from harbor_env.trial.grading.controls import ControlAgent
+from harbor_env.trial.hooks import Hooks
+from harbor_env.trial.output.logs import LogFolder
+from harbor_env.trial.setup.validation import under_its_rules
+
+if TYPE_CHECKING:
+    from openai import AsyncOpenAI
+
+AnyModel: TypeAlias = "Endpoint | AsyncOpenAI | None"
+Rollout: TypeAlias = "Task | tuple[Task, AnyModel]"
+
+
+class Runner:
+    """Runs rollouts: an agent on a task in a fresh sandbox, graded, and retried if the infrastructure failed.
+
+    >>> async with Runner(agent="bash", sandbox="local", max_turns=30) as runner:
+    ...     result = await runner.run(task, Endpoint("my-model", base_url="http://localhost:8000/v1"))
+
+    One Runner serves any number of rollouts at once, from any event loop or thread. Its methods raise only for a wrong
+    argument: whatever else goes wrong is in that rollout's result.
+    """
+
+    def __init__(self, config: TrialConfig | None = None, /, **options: Unpack[Options]) -> None:
+        """Keyword options go on top of `config`."""
+        require_known("Runner", options, option_names())
+        self.config = config.with_options(**options) if config else TrialConfig.model_validate(options)
+        require_sandbox_name(self.config.sandbox)
+        self._agent = _agent_of(self.config)
+        self._providers: dict[str, Backend | Cluster] = {}
+        self._running: set[asyncio.Task[TrialResult]] = set()
+
+    async def __aenter__(self) -> Self:
+        """Fails at once if the sandbox cannot work here."""
+        self.connect()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        """Stops this event loop's rollouts that are still running, and waits until their sandboxes are gone."""
+        loop = asyncio.get_running_loop()
+        await cancel_and_wait(task for task in list(self._running) if task.get_loop() is loop)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_providers": {}, "_running": set()}
+
+    def with_options(self, **options: Unpack[Options]) -> Self:
+        """A Runner that differs in these options, and shares this one's connections and images."""
+        require_known("Runner", options, option_names())
+        if "agent" in options or "run_command" in options:  # A new agent replaces the old, however that was given.
+            options = {"agent": None, "run_command": None, "install": None, **options}
+        return self.with_config(self.config.with_options(**options))
+
+    async def run(
+        self,
+        task: Task,
+        model: AnyModel = None,
+        model_name: str | None = None,
+        sampling_args: Mapping[str, Any] | None = None,
+    ) -> TrialResult:
+        """One rollout. `model_name` and `sampling_args` go with an `AsyncOpenAI`; an `Endpoint` has its own."""
+        if not isinstance(task, Task):
+            raise TypeError(f"task must be one of those that load_tasks returns, not a {type(task).__name__}.")
+        open_model = await _model_opener(model, model_name, sampling_args)
+        runner = self
+        if self.config.agent is None and self.config.run_command is None and model is None:
+            runner = self.with_options(agent="oracle")
+        elif self.uses_model and self.config.run_command is None and model is None:
+            raise ValueError(f"The {self._agent.name} agent needs a model.")
+
+        @contextlib.asynccontextmanager
+        async def attempt() -> AsyncIterator[Attempt]:
+            yield Attempt(task, open_model() if open_model and runner.uses_model else None)
+
+        # In a task of its own, so that leaving the Runner can stop it without cancelling the caller.
+        rollout = asyncio.create_task(runner.run_attempts(attempt))
+        self._running.add(rollout)
+        rollout.add_done_callback(self._running.discard)
+        return await rollout
+
+    async def run_group(
+        self,
+        task: Task,
+        model: AnyModel = None,
+        size: int = 8,
+        *,
+        model_name: str | None = None,
+        sampling_args: Mapping[str, Any] | None = None,
+    ) -> list[TrialResult]:
+        """`size` rollouts of one task, all at once, as GRPO and pass@k need them."""
+        if size < 1:
+            raise ValueError(f"A group's size must be 1 or more, not {size}.")
+        results = self.stream([task] * size, model, concurrency=size, model_name=model_name, sampling_args=sampling_args)
+        async with contextlib.aclosing(results):
+            return sorted([result async for result in results], key=lambda result: result.index)
+
+    def stream(
+        self,
+        rollouts: Iterable[Rollout] | AsyncIterable[Rollout],
+        model: AnyModel = None,
+        *,
+        concurrency: int = 16,
+        model_name: str | None = None,
+        sampling_args: Mapping[str, Any] | None = None,
+    ) -> AsyncGenerator[TrialResult, None]:
+        """Yields results as they finish, with at most `concurrency` under way. `result.index` is a result's place.
+
+        Each of `rollouts` is a task, or a task with a model of its own. They are taken as needed, and may never end.
+        """
+        if concurrency < 1:
+            raise ValueError(f"concurrency must be 1 or more, not {concurrency}.")
+
+        async def run(index: int, rollout: Rollout) -> TrialResult:
+            task, its_model = rollout if isinstance(rollout, tuple) else (rollout, model)
+            result = await self.run(task, its_model, model_name, sampling_args)
+            result.index = index
+            return result
+
+        return as_they_finish(rollouts, run, concurrency)
+
+    # The rest is for harbor-env's own entrances, and may change.
+
+    @property
+    def uses_model(self) -> bool:
+        return self._agent.uses_model
+
+    def with_config(self, config: TrialConfig) -> Self:
+        runner = type(self)(config)
+        runner._providers, runner._running = self._providers, self._running
+        return runner
+
+    def connect(self) -> Backend | Cluster:
+        """Blocks the first time, and raises SandboxError if the sandbox cannot work here."""
+        config = self.config
+        options = BackendOptions(
+            config.network, config.extra_hosts, config.stand_in_image, config.rebuild, config.refresh_builds
+        )
+        key = repr((config.sandbox, options, config.ray_address))
+        if key not in self._providers:
+            self._providers[key] = make_provider(config.sandbox, options, config.ray_address)
+        return self._providers[key]
+
+    async def run_attempts(self, make_attempt: MakeAttempt) -> TrialResult:
+        async def try_once() -> TrialResult:
+            async with make_attempt() as attempt:
+                try:
+                    result = await self._run_trial(attempt, self._agent, self.config)
+                finally:
+                    if attempt.model:
+                        await attempt.model.close()
+            result.log_error()
+            return result
+
+        return await with_retries(try_once, self.config)
+
+    async def _run_trial(self, attempt: Attempt, agent: Agent, config: TrialConfig) -> TrialResult:
+        task = attempt.task
+        try:
+            if isinstance(task, Unloadable):
+                raise task.error
+            task, config = under_its_rules(task, config)
+            provider = self.connect()
+        except Exception as error:
+            return TrialResult.never_started(task.name, config.rules.name, config.sandbox, error)
+        log_folder = attempt.log_folder
+        if log_folder is None and config.logs_dir:
+            log_folder = LogFolder(config.logs_dir / f"{task.name}__{uuid.uuid4().hex[:8]}")
+        session = None
+        if attempt.model and agent.uses_model:
+            session = Session(attempt.model, Limits(config.max_turns, config.max_total_completion_tokens))
+            session.on_turn = partial(attempt.hooks.on_turn, session=session)
+        trial = Trial(
+            task,
+            agent,
+            provider,
+            config,
+            session=session,
+            hooks=attempt.hooks,
+            log_folder=log_folder,
+            run_control=self._run_control,
+        )
+        return await trial.run()
+
+    async def _run_control(self, task: Task, name: ControlAgent, config: TrialConfig, hooks: Hooks) -> TrialResult:
+        agent = copy.copy(make_agent(name))
+        agent.install = self._agent.install  # What an install script breaks is not the policy's doing.
+        return await with_retries(lambda: self._run_trial(Attempt(task, hooks=hooks), agent, config), config)
+
+
+show_options(Runner.__init__, options_of(TrialConfig))
+
+
+def _agent_of(config: TrialConfig) -> Agent:
+    if config.agent is not None and not isinstance(config.agent, str | Agent):
+        raise TypeError(f"agent must be a name or an instance of harbor_env.Agent, not {config.agent!r}.")
+    return make_agent(config.agent, config.run_command, config.install)
+
+
+async def _model_opener(
+    model: Any, name: str | None, sampling_args: Mapping[str, Any] | None
+) -> Callable[[], Model] | None:
+    """Checks the arguments, and returns what makes the model for each try."""
+    if is_openai_client(model):
+        require_one_choice(sampling_args or {})
+        return partial(OpenAIModel, model, name or await only_model_of(model), sampling_args)
+    if name is not None or sampling_args is not None:
+        raise TypeError("model_name and sampling_args go with an AsyncOpenAI client. An Endpoint has its own.")
+    if isinstance(model, Endpoint):
+        model.address()
+        return partial(EndpointModel, model)
+    if model is not None:
+        raise TypeError(f"model must be an Endpoint or an openai.AsyncOpenAI, not a {type(model).__name__}.")
+    return None

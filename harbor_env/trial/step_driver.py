@@ -1,0 +1,77 @@
+"""How the steps of one trial are played and graded. A task format may have a way of its own."""
+
+import asyncio
+from dataclasses import dataclass, replace
+
+from harbor_env.agents import Agent
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import VerifierError, VerifierTimeoutError
+from harbor_env.gateway import Session
+from harbor_env.sandboxes import Sandbox
+from harbor_env.scoring import Rewards
+from harbor_env.tasks import Step, Task
+from harbor_env.trial.agent_runner import AgentRunner, Round
+from harbor_env.trial.grading.verifier import Verifier
+from harbor_env.trial.output.recorder import TrialRecorder
+from harbor_env.trial.result import StepResult
+from harbor_env.trial.task_format import get_format
+
+
+@dataclass(frozen=True)
+class TrialParts:
+    """What a StepDriver is given of its trial."""
+
+    task: Task
+    agent: Agent
+    settings: TrialConfig
+    recorder: TrialRecorder
+    evidence: dict[str, str] | None  # where the caller's hooks may put some, or None if there are no hooks
+
+
+class StepDriver:
+    """Harbor's way: the agent runs, and then test.sh. It is made before the sandbox starts, and may refuse the task."""
+
+    def __init__(self, parts: TrialParts) -> None:
+        self._task, self._settings = parts.task, parts.settings
+        self._agent = parts.agent
+        self._format = get_format(parts.task.format)
+
+    async def prepare_sandbox(self, sandbox: Sandbox) -> None:
+        pass
+
+    def workdir(self, sandbox: Sandbox, step: Step) -> str:
+        return sandbox.workdir
+
+    async def play(self, step: Step, runner: AgentRunner, session: Session | None, record: StepResult) -> None:
+        prompts = self._format.prompts(self._task, step) if self._agent.uses_model else [step.instruction]
+        for prompt in prompts:
+            await runner.run_agent(Round(replace(step, instruction=prompt), session, is_new=list(prompts) != [step.instruction]))
+            if record.faults or (session and session.lasting_limit):
+                return
+
+    def verifier(self, sandbox: Sandbox, step: Step) -> Verifier:
+        if self._format.runs_in_sandbox(self._task):
+            return Verifier(sandbox, step, self._settings)
+        return _FormatVerifier(self._task, sandbox, step, self._settings)
+
+
+class _FormatVerifier(Verifier):
+    """Grades by the format's own `grade`."""
+
+    def __init__(self, task: Task, sandbox: Sandbox, step: Step, settings: TrialConfig) -> None:
+        super().__init__(sandbox, step, settings)
+        self._task = task
+
+    async def run(self) -> None:
+        seconds = self._settings.time_for_tests(self._step.verifier.timeout_sec)
+        try:
+            async with asyncio.timeout(seconds):
+                self._rewards = await get_format(self._task.format).grade(self._task, self._step, self._sandbox)
+        except TimeoutError:
+            raise VerifierTimeoutError(f"The grading was stopped after its {seconds:g} s.") from None
+
+    async def read_rewards(self) -> Rewards:
+        rewards = self._rewards
+        if not (isinstance(rewards, dict) and all(isinstance(each, int | float) for each in rewards.values())):
+            raise VerifierError(f"The format's grade gave {rewards!r:.200}, and not a mapping such as {{'reward': 1}}.")
+        return {key: int(each) if isinstance(each, bool) else each for key, each in rewards.items()}
