@@ -31,7 +31,7 @@ def _anonymous_volumes(events: Path, projects: tuple[str, ...]) -> tuple[str, ..
     containers, volumes = set(), set()
     for line in events.read_text().split("\n")[:-1]:  # The last line may be cut short.
         event = json.loads(line)
-        identifier, attributes = event["AgentRunner"]["ID"], event["AgentRunner"]["Attributes"]
+        identifier, attributes = event["Actor"]["ID"], event["Actor"]["Attributes"]
         if event["Type"] == "container" and attributes["name"].startswith(projects):
             containers.add(identifier)
         elif attributes.get("container") in containers and re.fullmatch(r"[0-9a-f]{64}", identifier):

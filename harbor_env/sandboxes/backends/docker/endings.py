@@ -56,7 +56,7 @@ class EndingWatch:
             return "inside"
         if "die" not in latest:
             return "outside"
-        status = int(latest["die"]["AgentRunner"]["Attributes"]["exitCode"])
+        status = int(latest["die"]["Actor"]["Attributes"]["exitCode"])
         if (
             status == _KILLED
             and "oom" in latest
