@@ -16,17 +16,22 @@ def doctor(as_json: bool) -> None:
     import asyncio
 
     from harbor_env.cli.display import make_console, make_table
-    from harbor_env.sandboxes.diagnosis import diagnose
+    from harbor_env.sandboxes.maintenance import diagnose_all
 
-    findings = asyncio.run(diagnose())
-    auto = next((each.subject for each in findings if each.subject in ("docker", "local") and each.works), None)
+    diagnosis = asyncio.run(diagnose_all())
+    findings, auto = diagnosis.findings, diagnosis.auto
     if as_json:
         click.echo(json.dumps({"auto": auto, "findings": [finding._asdict() for finding in findings]}, indent=2))
     else:
         rows = ((each.subject, "yes" if each.works else "NO", each.detail) for each in findings)
         make_console().print(make_table(["", "works", "detail or remedy"], rows))
-        click.echo(f"--sandbox auto takes {auto}." if auto else "No sandbox works here.")
-    sys.exit(0 if auto else 1)
+        if auto:
+            click.echo(f"--sandbox auto takes {auto}.")
+        elif diagnosis.working:
+            click.echo(f"--sandbox auto finds nothing here. Name one: {', '.join(diagnosis.working)}.")
+        else:
+            click.echo("No sandbox works here.")
+    sys.exit(0 if diagnosis.working else 1)
 
 
 @click.command()
@@ -51,14 +56,10 @@ def clean(images: bool) -> None:
     """Remove what dead runners left behind. Running sandboxes and other people's containers stay."""
     import asyncio
 
-    from harbor_env.errors import SandboxError
-    from harbor_env.sandboxes.backends.docker.leftovers import clean_docker
-    from harbor_env.sandboxes.backends.local.leftovers import clean_local
+    from harbor_env.sandboxes.maintenance import clean_all
 
-    for backend, sweep in (("docker", clean_docker), ("local", clean_local)):
-        try:
-            removed = asyncio.run(sweep(images=images))
-        except (SandboxError, OSError) as error:
-            click.echo(f"{backend}: not cleaned: {str(error).partition(' (')[0]}")
+    for backend, removed, failure in asyncio.run(clean_all(images=images)):
+        if failure:
+            click.echo(f"{backend}: not cleaned: {failure.partition(' (')[0]}")
         else:
             click.echo("\n  ".join([f"{backend}: removed {len(removed)}", *removed]))

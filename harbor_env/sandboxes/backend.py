@@ -1,150 +1,157 @@
-"""What a sandbox backend must do."""
+"""The base class of every sandbox backend."""
 
-import platform
-from collections.abc import Awaitable, Callable, Mapping
+import asyncio
+import dataclasses
+import hashlib
+import logging
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
-from harbor_env.sandboxes.supervisor.link import Link
+from harbor_env.sandboxes.container import Container
+from harbor_env.sandboxes.lifetime import Once
+from harbor_env.sandboxes.machine import Machine
+from harbor_env.sandboxes.spec import STAND_IN, BackendOptions, Image, PendingLayer, Recipe, SandboxSpec
 
-if TYPE_CHECKING:
-    from harbor_env.sandboxes.compose.project import Project
+__all__ = [
+    "ALL_LIMITS",
+    "STAND_IN",
+    "Backend",
+    "BackendOptions",
+    "Builder",
+    "Capabilities",
+    "Cluster",
+    "Finding",
+    "Machine",
+    "Needs",
+    "Recipe",
+]
 
-# The command that Harbor gives a container, and so the arguments that an ENTRYPOINT expects.
-KEEP_ALIVE = ("sh", "-c", "sleep infinity")
-SUPERVISOR = "/.supervisor"  # removed as soon as it runs
-STAND_IN = "stand-in made of the host's system folders"
-DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+Limit = Literal["cpus", "memory_mb", "storage_mb", "max_processes"]
+Builder = Literal["buildkit", "buildkit with no session", "classic", "buildah"]
+ALL_LIMITS: tuple[Limit, ...] = ("cpus", "memory_mb", "storage_mb", "max_processes")
 
-
-@dataclass(frozen=True)
-class BackendOptions:
-    network: str | None = None  # for builds, and for tasks that may use one
-    extra_hosts: Mapping[str, str] = field(default_factory=dict)
-    stand_in_image: bool = False
-    rebuild: bool = False  # Build each Dockerfile once more, with no cache.
-    force_build: bool = False  # Build each once more. Only an engine may use its cache of layers, as under Harbor.
-
-
-@dataclass(frozen=True)
-class Image:
-    id: str
-    name: str
-    architecture: str
-    env: Mapping[str, str]
-    user: str
-    workdir: str
-    entrypoint: tuple[str, ...]
-    healthcheck: Mapping[str, Any]
-    command: tuple[str, ...] = KEEP_ALIVE
-    volumes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()  # ways in which it may differ from the image that Harbor would build
-
-    @property
-    def is_stand_in(self) -> bool:
-        return self.name == STAND_IN
-
-    @classmethod
-    def from_config(cls, id: str, name: str, architecture: str, config: Mapping[str, Any]) -> Self:
-        """`config` has the fields that OCI and Docker images share."""
-        env = dict(entry.partition("=")[::2] for entry in config.get("Env") or ())
-        return cls(
-            id=id,
-            name=name,
-            architecture=architecture,
-            env={"PATH": DEFAULT_PATH} | env,
-            user=config.get("User") or "0",
-            workdir=config.get("WorkingDir") or "/",
-            entrypoint=tuple(config.get("Entrypoint") or ()),
-            healthcheck=config.get("Healthcheck") or {},
-            volumes=tuple(sorted(config.get("Volumes") or ())),
-        )
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How a Compose file has a folder built."""
-
-    dockerfile: str = "Dockerfile"
-    arguments: tuple[tuple[str, str], ...] = ()
-    target: str | None = None
-    # Names that other services of the project build, each with the name that our build of it has.
-    sibling_images: tuple[tuple[str, str], ...] = ()
-
-
-class Sidecars(Protocol):
-    async def exec(self, service: str, command: str, user: str | int | None, timeout: float) -> str | None:
-        """Returns what went wrong, if anything did."""
-
-    async def archive(self, service: str, path: str, target: IO[bytes], limit: int) -> bool:
-        """Write a tar of `path`. False if there is no such path."""
-
-
-@dataclass(frozen=True)
-class SandboxSpec:
-    image: Image
-    network: Literal["on", "off", "relayed"] = "on"  # relayed: none of its own, but fit for a Relay
-    cpus: float | None = None
-    memory_mb: int | None = None
-    storage_mb: int | None = None
-    max_processes: int | None = None
-    gpus: int | None = None
-    project: "Project | None" = None
-
-    def hosts(self, options: BackendOptions) -> Mapping[str, str]:
-        """For /etc/hosts. A relay must be asked for each name, and applies these itself."""
-        return {} if self.network == "relayed" else options.extra_hosts
-
-
-# What ended a sandbox before we did: the host, its lack of memory, or something else that happened in it.
-Ending = Literal["outside", "memory", "inside"]
-
-
-@dataclass(frozen=True)
-class Machine:
-    """A launched sandbox, as its backend hands it over."""
-
-    id: str
-    link: Link
-    destroy: Callable[[], Awaitable[None]]
-    preserve: Callable[[], Awaitable[str]]  # Keeps a copy of its files, and says where.
-    ending: Callable[[], Awaitable[Ending]]  # Asked once the link is lost, and before `destroy`.
-    unenforced: tuple[str, ...] = ()  # limits that were asked for and do not apply
-    sidecars: Sidecars | None = None
-    all_users: bool = True  # False where nobody but root can exist
-    host_disk: str = "/"  # a path in it that lies on the disk which it shares with others
+logger = logging.getLogger("harbor_env")
 
 
 @dataclass(frozen=True)
 class Capabilities:
-    """What a backend can do. A task that needs more is refused by name, before anything starts."""
+    """What a backend can do. A task that needs more is refused by name, and a limit is reported as unenforced."""
 
-    compose: bool = False
+    builds: bool = False  # It builds Dockerfiles.
+    no_network: bool = False  # It cuts off a sandbox whose spec says network="off".
     gpus: bool = False
+    limits: Collection[Limit] = ()  # the fields of a spec that it applies, where the host allows
+
+    # The rest need more than a Container offers, so only the built-in backends have them.
+    compose: bool = False
+    allowlists: bool = False  # and a network for one phase
+    layers: bool = False  # What an install script leaves is kept as an image.
+    protected_supervisor: bool = False  # Not even root in the sandbox can end it or speak for it.
+    stand_in_image: bool = False
 
 
-class Backend(Protocol):
+class Finding(NamedTuple):
+    """One row of `harbor-env doctor`."""
+
+    subject: str
+    works: bool
+    detail: str  # what was found, or how to mend it
+
+
+class Backend:
+    """A source of images and sandboxes.
+
+    A subclass sets `name` and `capabilities`, and implements `pull_image` and `start_container`. It may add
+    `build_image`, `diagnose` and `clean`. Its constructor raises SandboxError if it cannot work on this machine.
+    """
+
     name: str
-    capabilities: Capabilities
-    options: BackendOptions
+    capabilities = Capabilities()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not hasattr(cls, "name"):
+            cls.name = cls.__name__
+
+    def __init__(self, options: BackendOptions) -> None:
+        self.options = options
+        self.__images: Once[Image] = Once()
+
+    async def pull_image(self, reference: str) -> Image:
+        """The image of this name, fetched if need be. Raises ImagePullError. Called once for each name."""
+        raise NotImplementedError(f"{type(self).__name__} must implement pull_image.")
+
+    async def build_image(self, context: Path, digest: str) -> Image:
+        """Build the Dockerfile in `context`. Raises SandboxBuildFailedError. Called once for each content's digest."""
+        raise UnsupportedFeatureError(f"{context / 'Dockerfile'} cannot be built in the {self.name} sandbox.")
+
+    async def start_container(self, spec: SandboxSpec) -> Container:
+        """Start `spec.image` so that it idles, without its ENTRYPOINT. Leaves nothing behind if it fails."""
+        raise NotImplementedError(f"{type(self).__name__} must implement start_container.")
+
+    @classmethod
+    async def diagnose(cls) -> list[Finding]:
+        """Rows for `harbor-env doctor`. The first says whether the backend works at all."""
+        try:
+            cls(BackendOptions())
+        except SandboxError as error:
+            return [Finding(cls.name, False, str(error))]
+        return [Finding(cls.name, True, "")]
+
+    @classmethod
+    async def clean(cls, *, images: bool) -> list[str]:
+        """Remove and name what dead runners left, and with `images` the images that this backend made."""
+        return []
+
+    # What follows is how trials use a backend, and is not public. The built-in backends replace it with faster ways.
 
     async def pull(self, reference: str) -> Image:
         """The image of this name, fetched if it is not here yet."""
 
+        async def pull() -> Image:
+            logger.debug("%s: pulling %s", self.name, reference)
+            return await self.pull_image(reference)
+
+        return await self.__images.get(f"{self.name} pull_image {reference}", pull)
+
     async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
         """The image of the Dockerfile in `context`, built once for each content."""
+        from harbor_env.sandboxes.images.context import context_digest
+
+        assert recipe is None, "only a Compose file gives one"
+        digest = await asyncio.to_thread(context_digest, context)
+
+        async def build() -> Image:
+            logger.debug("%s: building %s", self.name, context)
+            return await self.build_image(context, digest)
+
+        return await self.__images.get(f"{self.name} build_image {digest}", build)
 
     async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:
-        """`base` with the files that `fill` leaves in an online sandbox, made once for each base and key."""
+        """`base` with the files that `fill` leaves in an online sandbox.
+
+        A backend with layers makes it once for each base and key. Here it is left to `fill_pending_layer`.
+        """
+        id = hashlib.sha256(f"{base.id} {key}".encode()).hexdigest()
+        return dataclasses.replace(base, id=id, pending_layer=PendingLayer(base.id, fill))
 
     async def launch(self, spec: SandboxSpec) -> Machine:
-        """Start the supervisor as root and as PID 1. Leaves nothing behind if it fails or is cancelled."""
+        """Start a sandbox with the supervisor in it. Leaves nothing behind if it fails or is cancelled."""
+        raise NotImplementedError
+
+    @classmethod
+    async def find_builder(cls, options: BackendOptions) -> Builder:
+        """What would build a Dockerfile here, so that `harbor-env check` can say how the image may differ."""
+        return "buildkit"
 
 
 class Needs(NamedTuple):
+    """What one trial asks of a cluster's machine."""
+
     cpus: float
     memory_mb: int
     image_key: str  # the same for trials that use the same image
@@ -152,22 +159,11 @@ class Needs(NamedTuple):
 
 @runtime_checkable
 class Cluster(Protocol):
+    """Many machines, each with a backend of its own."""
+
     name: str
     capabilities: Capabilities
     options: BackendOptions
 
     def reserve(self, needs: Needs) -> AbstractAsyncContextManager[Backend]:
         """The backend of a machine that has room, for the length of one trial."""
-
-
-def host_architecture() -> str:
-    return {"x86_64": "amd64", "aarch64": "arm64"}.get(platform.machine(), platform.machine())
-
-
-def supervisor_path(architecture: str) -> Path:
-    if architecture not in ("amd64", "arm64"):
-        raise UnsupportedFeatureError(f"The image is for {architecture}. Only amd64 and arm64 images can run.")
-    path = Path(__file__).parent / "supervisor" / "bin" / architecture
-    if not path.exists():
-        raise SandboxError(f"{path} is missing. It is compiled when harbor-env is installed: run `pip install -e .`.")
-    return path

@@ -22,15 +22,20 @@ _LISTENING_SOCKETS = {
 
 
 class Processes:
-    """The processes of one sandbox, the supervisor aside."""
+    """The processes of one sandbox, which are the supervisor's descendants."""
 
-    def __init__(self, link: Link, files: Files) -> None:
+    def __init__(self, link: Link, files: Files, supervisor_pid: int) -> None:
+        self._supervisor_pid = supervisor_pid
         self._link = link
         self._files = files
 
     async def running(self, ignoring: Iterable[int] = ()) -> list[Process]:
-        pids = {int(name) for name in await self._files.tree("/proc", 1) if name.isdecimal()} - {1, *ignoring}
-        return [process for process in await asyncio.gather(*map(self._describe, pids)) if process]
+        pids = {int(name) for name in await self._files.tree("/proc", 1) if name.isdecimal()}
+        pids -= {1, self._supervisor_pid, *ignoring}
+        found = [process for process in await asyncio.gather(*map(self._describe, pids)) if process]
+        if self._supervisor_pid == 1:
+            return found
+        return _without_outsiders(found)
 
     async def command_line(self, pid: int) -> list[str]:
         return (await self._read(f"/proc/{pid}/cmdline")).split("\0")[:-1]
@@ -57,8 +62,9 @@ class Processes:
     async def _listening_sockets(self) -> set[str]:
         """Named as in `open_files`."""
         sockets = set()
-        for table, (column, mark, inode) in _LISTENING_SOCKETS.items():
-            rows = (line.split() for line in (await self._read(f"/proc/net/{table}")).splitlines())
+        tables = await asyncio.gather(*(self._read(f"/proc/net/{name}") for name in _LISTENING_SOCKETS))
+        for table, (column, mark, inode) in zip(tables, _LISTENING_SOCKETS.values(), strict=True):
+            rows = (line.split() for line in table.splitlines())
             sockets |= {f"socket:[{row[inode]}]" for row in rows if len(row) > inode and row[column] == mark}
         return sockets
 
@@ -68,6 +74,13 @@ class Processes:
                 await self._link.ask(Request.SIGNAL, pid, signal)
 
         await asyncio.gather(*map(send, pids))
+
+    async def kill_all(self) -> None:
+        for _ in range(_MOST_ROUNDS):
+            running = await self.running()
+            if not running:
+                return
+            await self.signal([process.pid for process in running], _KILL)
 
     async def stop(self, command: Command) -> None:
         """End a command and its foreground. Its background jobs and servers live on."""
@@ -80,7 +93,8 @@ class Processes:
             await self.signal(newest, _STOP)
             frozen |= newest
             running = await self.running()
-            open_files = {process.pid: await self.open_files(process) for process in running}
+            listings = await asyncio.gather(*map(self.open_files, running))
+            open_files = {process.pid: listing for process, listing in zip(running, listings, strict=True)}
             tree = ProcessTree(running, open_files, await self._listening_sockets(), command.pid, command.identity.uid)
             newest = tree.foreground_below(frozen)
             if not newest:
@@ -103,3 +117,16 @@ class Processes:
             return (await self._files.read(path)).decode(errors="replace")
         except OSError:  # It has just ended.
             return ""
+
+
+def _without_outsiders(processes: list[Process]) -> list[Process]:
+    """Leave out what descends from process 1, or from the host, by another way than through the supervisor.
+
+    One whose parent ended while we looked is kept, since missing an agent's process is the worse mistake.
+    """
+    outsiders = {0, 1}
+    while True:
+        children = {process.pid for process in processes if process.parent in outsiders}
+        if children <= outsiders:
+            return [process for process in processes if process.pid not in outsiders]
+        outsiders |= children

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backend import DEFAULT_PATH
 from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.spec import DEFAULT_PATH
 
 _PACKAGES = {
     "unshare": "util-linux",

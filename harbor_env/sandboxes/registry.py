@@ -3,18 +3,38 @@
 import logging
 from importlib.util import find_spec
 
+from harbor_env import plugins
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backend import Backend, BackendOptions, Cluster
+from harbor_env.sandboxes.backend import Backend, Cluster
+from harbor_env.sandboxes.spec import BackendOptions
 
-SANDBOX_NAMES = ("auto", "docker", "local")
+AUTO = "auto"
+# What "auto" tries, in order. The last can do the least, and is the one that has the stand-in image.
+AUTO_CHOICES = ("docker", "local")
 
 logger = logging.getLogger("harbor_env")
 
 
 def require_sandbox_name(name: str) -> str:
-    if name not in SANDBOX_NAMES:
-        raise ValueError(f"There is no sandbox named {name!r}. Choose from: {', '.join(SANDBOX_NAMES)}.")
+    """Raises ValueError, with a suggestion, for a name that leads nowhere. Imports nothing."""
+    if name != AUTO:
+        plugins.locate("backends", name, also=[AUTO])
     return name
+
+
+def backend_class(name: str) -> type[Backend]:
+    """For any name but "auto"."""
+    return plugins.load("backends", require_sandbox_name(name), Backend)
+
+
+def likely_backend_class(name: str, options: BackendOptions) -> type[Backend]:
+    """The class that `make_backend` would use, even if it cannot work on this machine."""
+    if name != AUTO:
+        return backend_class(name)
+    try:
+        return type(make_backend(name, options))
+    except SandboxError:
+        return backend_class(AUTO_CHOICES[0])
 
 
 def make_provider(name: str, options: BackendOptions, ray_address: str | None) -> Backend | Cluster:
@@ -24,32 +44,30 @@ def make_provider(name: str, options: BackendOptions, ray_address: str | None) -
         raise ValueError("Running on Ray needs the ray extra: pip install 'harbor-env[ray]'")
     from harbor_env.sandboxes.backends.ray.scheduler import RayCluster
 
-    return RayCluster(ray_address, require_sandbox_name(name), options)
+    # Each node makes its own choice, so only what all choices can do is certain.
+    capabilities = backend_class(AUTO_CHOICES[-1] if name == AUTO else name).capabilities
+    return RayCluster(ray_address, name, capabilities, options)
 
 
 def make_backend(name: str, options: BackendOptions) -> Backend:
     """Blocks, and raises SandboxError if the backend cannot work here."""
-    if require_sandbox_name(name) == "docker" and options.stand_in_image:
+    if name == AUTO and not options.stand_in_image:
+        return _first_that_works(options)
+    chosen = backend_class(AUTO_CHOICES[-1] if name == AUTO else name)
+    if options.stand_in_image and not chosen.capabilities.stand_in_image:
         raise ValueError("The stand-in image is for the local sandbox alone.")
-    if name == "auto" and not options.stand_in_image:
-        return _docker_or_local(options)
-    if name == "docker":
-        from harbor_env.sandboxes.backends.docker import DockerBackend
-
-        return DockerBackend(options)
-    from harbor_env.sandboxes.backends.local import LocalBackend
-
-    return LocalBackend(options)
+    return chosen(options)
 
 
-def _docker_or_local(options: BackendOptions) -> Backend:
+def _first_that_works(options: BackendOptions) -> Backend:
+    preferred, fallback = AUTO_CHOICES
     try:
-        backend = make_backend("docker", options)
-        logger.info("Using the docker sandbox.")
+        backend = make_backend(preferred, options)
+        logger.info("Using the %s sandbox.", preferred)
     except SandboxError as no_engine:
         try:
-            backend = make_backend("local", options)
+            backend = make_backend(fallback, options)
         except SandboxError as error:
             raise SandboxError(f"Neither sandbox works here; see `harbor-env doctor`. {no_engine} {error}") from None
-        logger.warning("No Docker engine answers. Using the local sandbox.")
+        logger.warning("No Docker engine answers. Using the %s sandbox.", fallback)
     return backend

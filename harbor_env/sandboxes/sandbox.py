@@ -11,15 +11,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from harbor_env.errors import SandboxError, TaskError
-from harbor_env.sandboxes.backend import KEEP_ALIVE, Image, Machine
 from harbor_env.sandboxes.commands import Command, ExecResult
 from harbor_env.sandboxes.download import Download
 from harbor_env.sandboxes.files import Files
 from harbor_env.sandboxes.folders import Folders
 from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.machine import Machine
 from harbor_env.sandboxes.network.sockets import Listener
 from harbor_env.sandboxes.process_tree import Process
 from harbor_env.sandboxes.processes import Processes
+from harbor_env.sandboxes.spec import KEEP_ALIVE, Image
 from harbor_env.sandboxes.users import look_up_user
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class Sandbox:
         self.machine = machine
         self.files = Files(machine.link)
         self.folders = Folders(self.files)
-        self.processes = Processes(machine.link, self.files)
+        self.processes = Processes(machine.link, self.files, machine.supervisor_pid)
         self._env = env
         self._image_env: dict[str, str] | None = None
         self.relay: Relay | None = None

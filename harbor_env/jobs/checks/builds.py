@@ -1,29 +1,13 @@
 """Where a task's image, as this machine would build it, may differ from Harbor's."""
 
-import asyncio
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal
 
-from harbor_env.errors import SandboxBuildFailedError, SandboxError
+from harbor_env.errors import SandboxBuildFailedError
 from harbor_env.jobs.checks.problem import Problem
-from harbor_env.sandboxes.backend import BackendOptions, Recipe
+from harbor_env.sandboxes.backend import Builder
 from harbor_env.sandboxes.images.context import BuildContext
-
-Builder = Literal["buildkit", "buildkit with no session", "classic", "buildah"]
-
-
-async def find_builder(sandbox: str, options: BackendOptions) -> Builder:
-    from harbor_env.sandboxes.backends.docker.engine import Engine
-    from harbor_env.sandboxes.backends.docker.images import Images
-
-    try:
-        images = Images(await asyncio.to_thread(Engine), options)
-        if not await images.can_use_buildkit():
-            return "classic"
-    except SandboxError:
-        return "buildah" if sandbox == "local" else "buildkit"
-    return "buildkit" if await images.buildkit.find_client() else "buildkit with no session"
+from harbor_env.sandboxes.spec import Recipe
 
 
 def check_build(folder: Path, recipe: Recipe, builder: Builder) -> Iterator[Problem]:

@@ -8,10 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from harbor_env.sandboxes.backend import Image, Recipe
 from harbor_env.sandboxes.compose.project import Project
 from harbor_env.sandboxes.images.context import base_images
 from harbor_env.sandboxes.images.names import full_name
+from harbor_env.sandboxes.spec import Image, Recipe
 
 
 class ImageSource(Protocol):

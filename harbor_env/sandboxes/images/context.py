@@ -10,7 +10,8 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
 from harbor_env.errors import SandboxBuildFailedError
-from harbor_env.sandboxes.backend import Recipe, host_architecture
+from harbor_env.sandboxes.spec import Recipe
+from harbor_env.sandboxes.supervisor.binary import host_architecture
 from harbor_env.tasks.files import sha256, walk
 from harbor_env.tasks.text_files import read_bytes, require_inside
 

@@ -21,10 +21,10 @@ import dns.rdatatype
 import dns.rrset
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backend import BackendOptions
 from harbor_env.sandboxes.files import Files
 from harbor_env.sandboxes.network.packets import TCP, Packet
 from harbor_env.sandboxes.network.sockets import Listener
+from harbor_env.sandboxes.spec import BackendOptions
 from harbor_env.sandboxes.supervisor.link import Event, Link, Request
 from harbor_env.tasks.network import NetworkPolicy
 

@@ -13,10 +13,10 @@ import docker
 from docker.auth import AuthConfig
 from docker.errors import NotFound
 
-from harbor_env.sandboxes.backend import BackendOptions
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.dockerfile import Dockerfile
 from harbor_env.sandboxes.images.rewriting import ExtraFiles, rewrite
+from harbor_env.sandboxes.spec import BackendOptions
 
 _OUR_DOCKERFILE = ".harbor-env.Dockerfile"
 

@@ -13,21 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from harbor_env.errors import ResourcesUnavailableError, SandboxError
-from harbor_env.sandboxes.backend import (
-    SUPERVISOR,
-    BackendOptions,
-    Capabilities,
-    Image,
-    Machine,
-    Recipe,
-    SandboxSpec,
-    supervisor_path,
-)
+from harbor_env.sandboxes.backend import ALL_LIMITS, Backend, Builder, Capabilities, Finding
+from harbor_env.sandboxes.backends.docker.diagnosis import diagnose_docker, engine_builder
 from harbor_env.sandboxes.backends.docker.endings import EndingWatch
 from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.backends.docker.images import Images
 from harbor_env.sandboxes.backends.docker.services import Services
 from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.machine import Machine
+from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe, SandboxSpec
+from harbor_env.sandboxes.supervisor.binary import SUPERVISOR, supervisor_path
 from harbor_env.sandboxes.supervisor.link import Link, Request
 
 LABEL = "harbor-env.sandbox"
@@ -37,15 +32,40 @@ _FOR_A_RELAY = {"CapAdd": ["NET_ADMIN"], "Devices": [_TUN]}  # The supervisor dr
 _STREAM_HEADER = struct.Struct(">BxxxI")
 
 
-class DockerBackend:
+class DockerBackend(Backend):
+    """Sandboxes as containers of a Docker engine, with the supervisor as process 1."""
+
     name = "docker"
-    capabilities = Capabilities(compose=True, gpus=True)
+    capabilities = Capabilities(
+        builds=True,
+        no_network=True,
+        gpus=True,
+        limits=ALL_LIMITS,
+        compose=True,
+        allowlists=True,
+        layers=True,
+        protected_supervisor=True,
+    )
 
     def __init__(self, options: BackendOptions) -> None:
-        self.options = options
+        super().__init__(options)
         self._engine = Engine()
         self._images = Images(self._engine, options)
         self._quotas: bool | None = None
+
+    @classmethod
+    async def diagnose(cls) -> list[Finding]:
+        return await diagnose_docker()
+
+    @classmethod
+    async def clean(cls, *, images: bool) -> list[str]:
+        from harbor_env.sandboxes.backends.docker.leftovers import clean_docker
+
+        return await clean_docker(images=images)
+
+    @classmethod
+    async def find_builder(cls, options: BackendOptions) -> Builder:
+        return await engine_builder(options) or "buildkit"
 
     async def pull(self, reference: str) -> Image:
         return await self._images.pull(reference)

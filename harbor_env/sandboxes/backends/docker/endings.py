@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backend import Ending
 from harbor_env.sandboxes.backends.docker.engine import Engine
+from harbor_env.sandboxes.machine import Ending
 from harbor_env.sandboxes.supervisor.link import Link
 
 _PATIENCE_SEC = 10

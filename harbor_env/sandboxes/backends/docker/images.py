@@ -14,7 +14,6 @@ from docker.auth import load_config, resolve_repository_name
 from docker.errors import APIError, DockerException
 
 from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError, UnsupportedFeatureError
-from harbor_env.sandboxes.backend import BackendOptions, Image, Recipe
 from harbor_env.sandboxes.backends.docker.buildkit import BuildKit
 from harbor_env.sandboxes.backends.docker.engine import Engine, explain
 from harbor_env.sandboxes.backends.docker.loading import LOADED, load
@@ -24,6 +23,7 @@ from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.errors import build_error
 from harbor_env.sandboxes.images.names import full_name
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
+from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe
 
 if TYPE_CHECKING:
     from harbor_env.sandboxes.images.dockerfile import Dockerfile

@@ -16,7 +16,6 @@ import docker
 
 from harbor_env.errors import HealthcheckError, SandboxError, TaskError
 from harbor_env.sandboxes import programs
-from harbor_env.sandboxes.backend import BackendOptions, SandboxSpec
 from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.backends.docker.images import Images
 from harbor_env.sandboxes.compose.command import compose_command, engine_environment, run_compose
@@ -24,6 +23,7 @@ from harbor_env.sandboxes.compose.images import ProjectImages
 from harbor_env.sandboxes.compose.log_mounts import open_folders_archive
 from harbor_env.sandboxes.compose.vetting import MAIN
 from harbor_env.sandboxes.lifetime import claim, uninterrupted
+from harbor_env.sandboxes.spec import BackendOptions, SandboxSpec
 
 OWNER_LABEL = "harbor-env.runner"  # the runner's machine, and a folder that it holds for as long as it lives
 _ATTEMPTS_AT_A_SUBNET = 8

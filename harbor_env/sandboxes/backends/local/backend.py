@@ -10,27 +10,39 @@ from pathlib import Path
 
 from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes import programs
-from harbor_env.sandboxes.backend import STAND_IN, BackendOptions, Capabilities, Image, Machine, Recipe, SandboxSpec
+from harbor_env.sandboxes.backend import ALL_LIMITS, Backend, Builder, Capabilities, Finding
 from harbor_env.sandboxes.backends.local import network, stand_in
 from harbor_env.sandboxes.backends.local.container import Container, Filesystem, scratch_dir
 from harbor_env.sandboxes.backends.local.images import Images
+from harbor_env.sandboxes.backends.local.leftovers import clean_local
 from harbor_env.sandboxes.backends.local.oci import HOST_DISK, Confinement
 from harbor_env.sandboxes.backends.local.privileges import get_privileges
 from harbor_env.sandboxes.backends.local.probe import LIMITS, Abilities, probe, probe_storage
 from harbor_env.sandboxes.backends.local.store import Store
 from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
+from harbor_env.sandboxes.machine import Machine
+from harbor_env.sandboxes.spec import STAND_IN, BackendOptions, Image, Recipe, SandboxSpec
 
 _IPV6_NAMES = ("fe00::0\tip6-localnet", "ff00::0\tip6-mcastprefix", "ff02::1\tip6-allnodes", "ff02::2\tip6-allrouters")
 
 
-class LocalBackend:
+class LocalBackend(Backend):
     """Sandboxes on this machine, with runc and no daemon."""
 
     name = "local"
-    capabilities = Capabilities()
+    capabilities = Capabilities(
+        builds=True,
+        no_network=True,
+        limits=ALL_LIMITS,
+        allowlists=True,
+        layers=True,
+        protected_supervisor=True,
+        stand_in_image=True,
+    )
 
     def __init__(self, options: BackendOptions) -> None:
+        super().__init__(options)
         if sys.platform != "linux":
             raise SandboxError("The local sandbox needs Linux.")
         if options.network not in (None, "host", "none"):
@@ -38,13 +50,28 @@ class LocalBackend:
         for program in ("runc", "unshare", "mount"):
             programs.require(program, "The local sandbox")
         self.privileges = get_privileges()
-        self.options = options
         self._scratch = scratch_dir()
         self._store = Store(self.privileges)
         self.images = Images(self._store, self.privileges, options)
         self._abilities: Once[Abilities] = Once()
         self._limits_storage: Once[bool] = Once()
         self._volumes: Once[list[str]] = Once()
+
+    @classmethod
+    async def diagnose(cls) -> list[Finding]:
+        from harbor_env.sandboxes.backends.local.diagnosis import diagnose_local
+
+        return [finding async for finding in diagnose_local()]
+
+    @classmethod
+    async def clean(cls, *, images: bool) -> list[str]:
+        return await clean_local(images=images)
+
+    @classmethod
+    async def find_builder(cls, options: BackendOptions) -> Builder:
+        from harbor_env.sandboxes.backends.docker.diagnosis import engine_builder
+
+        return await engine_builder(options) or "buildah"
 
     async def abilities(self) -> Abilities:
         return await self._abilities.get("local probe", lambda: probe(self._scratch, self.privileges))

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import programs
-from harbor_env.sandboxes.backend import BackendOptions, Image
 from harbor_env.sandboxes.backends.local import network
 from harbor_env.sandboxes.backends.local.archives import read_images
 from harbor_env.sandboxes.backends.local.privileges import Privileges
@@ -20,6 +19,7 @@ from harbor_env.sandboxes.backends.local.store import Store
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.errors import build_error
 from harbor_env.sandboxes.lifetime import machine_wide_lock, uninterrupted
+from harbor_env.sandboxes.spec import BackendOptions, Image
 
 if TYPE_CHECKING:
     from harbor_env.sandboxes.images.rewriting import Rewritten

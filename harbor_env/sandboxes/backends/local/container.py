@@ -17,11 +17,12 @@ from pathlib import Path
 
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import programs
-from harbor_env.sandboxes.backend import SUPERVISOR, Ending, host_architecture, supervisor_path
 from harbor_env.sandboxes.backends.local.memory import MemoryWatch
 from harbor_env.sandboxes.backends.local.oci import HOST_DISK, Confinement, runtime_config
 from harbor_env.sandboxes.backends.local.privileges import Privileges
 from harbor_env.sandboxes.lifetime import claim
+from harbor_env.sandboxes.machine import Ending
+from harbor_env.sandboxes.supervisor.binary import SUPERVISOR, host_architecture, supervisor_path
 from harbor_env.sandboxes.supervisor.link import Link, Request
 
 # For each mount point, "" being the root: its read-only folders, topmost first.

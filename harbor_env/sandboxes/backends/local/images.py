@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 
 from harbor_env.errors import ImagePullError, SandboxError
 from harbor_env.sandboxes import programs
-from harbor_env.sandboxes.backend import BackendOptions, Image, Recipe
 from harbor_env.sandboxes.backends.local.buildah import Buildah, base_name
 from harbor_env.sandboxes.backends.local.privileges import Privileges
 from harbor_env.sandboxes.backends.local.store import Store
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.names import full_name
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
+from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe
 
 if TYPE_CHECKING:
     from harbor_env.sandboxes.backends.docker.images import Images as EngineImages

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from harbor_env.sandboxes.backend import SUPERVISOR
 from harbor_env.sandboxes.backends.local import seccomp
 from harbor_env.sandboxes.backends.local.privileges import Privileges
+from harbor_env.sandboxes.supervisor.binary import SUPERVISOR
 
 _CAPABILITIES = """
     AUDIT_WRITE CHOWN DAC_OVERRIDE FOWNER FSETID KILL NET_BIND_SERVICE NET_RAW SETFCAP SETGID SETPCAP SETUID SYS_CHROOT

@@ -6,9 +6,10 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from harbor_env.sandboxes.backend import STAND_IN, Image, host_architecture
 from harbor_env.sandboxes.backends.local.container import Overlays
 from harbor_env.sandboxes.backends.local.store import Store
+from harbor_env.sandboxes.spec import STAND_IN, Image
+from harbor_env.sandboxes.supervisor.binary import host_architecture
 
 _SYSTEM = ("usr", "bin", "sbin", "lib", "lib32", "lib64")
 # People keep their own things in these, so they are shown empty.

@@ -15,12 +15,13 @@ from typing import Any
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes import programs
-from harbor_env.sandboxes.backend import Image, host_architecture
 from harbor_env.sandboxes.backends.local.archives import ArchivedImage, open_archive, read_images, uncompressed
 from harbor_env.sandboxes.backends.local.layer_folder import place_for_layers
 from harbor_env.sandboxes.backends.local.privileges import Privileges
 from harbor_env.sandboxes.images.names import full_name as full_name
 from harbor_env.sandboxes.lifetime import cache_dir, claim, machine_wide_lock, uninterrupted
+from harbor_env.sandboxes.spec import Image
+from harbor_env.sandboxes.supervisor.binary import host_architecture
 
 
 class Store:

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backend import BackendOptions, Ending, Image, Machine, SandboxSpec
 from harbor_env.sandboxes.lifetime import cache_dir, uninterrupted
+from harbor_env.sandboxes.machine import Ending, Machine
 from harbor_env.sandboxes.registry import make_backend
+from harbor_env.sandboxes.spec import BackendOptions, Image, SandboxSpec
 
 
 class Launched(NamedTuple):
@@ -20,6 +21,7 @@ class Launched(NamedTuple):
     unenforced: tuple[str, ...]
     all_users: bool
     host_disk: str
+    supervisor_pid: int
 
 
 @dataclass
@@ -129,7 +131,7 @@ class Node:
     def _lend(self, ticket: str, machine: Machine) -> Launched:
         self._lent[ticket] = lent = _Lent(machine)
         machine.link.hand_over(lent.output.put, lent.lost.set)
-        return Launched(machine.id, machine.unenforced, machine.all_users, machine.host_disk)
+        return Launched(machine.id, machine.unenforced, machine.all_users, machine.host_disk, machine.supervisor_pid)
 
     def _get(self, ticket: str) -> _Lent:
         if ticket not in self._lent:

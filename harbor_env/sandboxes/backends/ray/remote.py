@@ -16,10 +16,13 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from harbor_env.errors import SandboxError, TrialError
-from harbor_env.sandboxes.backend import BackendOptions, Capabilities, Ending, Image, Machine, Recipe, SandboxSpec
+from harbor_env.sandboxes.backend import Backend, Capabilities
 from harbor_env.sandboxes.backends.ray.node import Launched
 from harbor_env.sandboxes.images.context import context_digest
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
+from harbor_env.sandboxes.machine import Ending, Machine
+from harbor_env.sandboxes.pending_layers import without_pending_layer
+from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe, SandboxSpec
 from harbor_env.sandboxes.supervisor.link import Link
 from harbor_env.tasks.files import walk
 
@@ -61,11 +64,13 @@ class NodeHandle:
             ray.kill(self.actor)  # Should it be alive after all, its sandboxes end with it.
 
 
-class RemoteBackend:
-    capabilities = Capabilities()
+class RemoteBackend(Backend):
+    """Passes one trial's calls on to the backend of a node."""
 
-    def __init__(self, node: NodeHandle, options: BackendOptions, image_key: str) -> None:
-        self.name, self.options = node.sandbox, options
+    def __init__(self, node: NodeHandle, capabilities: Capabilities, options: BackendOptions, image_key: str) -> None:
+        super().__init__(options)
+        self.name = node.sandbox
+        self.capabilities = capabilities
         self._node = node
         self._image_key = image_key
 
@@ -81,6 +86,8 @@ class RemoteBackend:
         return image
 
     async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:
+        if not self.capabilities.layers:
+            return await super().layer(base, key, fill)
         async with contextlib.AsyncExitStack() as cleanup:
             cleanup.push_async_callback(self._release_quietly, ticket := uuid.uuid4().hex)
             if isinstance(begun := await self._node.call("begin_layer", ticket, base, key), Image):
@@ -92,6 +99,7 @@ class RemoteBackend:
         return image
 
     async def launch(self, spec: SandboxSpec) -> Machine:
+        spec = without_pending_layer(spec, self.name)
         ticket = uuid.uuid4().hex
         self._node.images.add(self._image_key)
         try:
@@ -156,6 +164,7 @@ class RemoteBackend:
             launched.unenforced,
             all_users=launched.all_users,
             host_disk=launched.host_disk,
+            supervisor_pid=launched.supervisor_pid,
         )
 
 

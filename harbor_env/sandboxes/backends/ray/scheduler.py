@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import logging
 import os
 import time
@@ -14,10 +15,11 @@ from ray.util import placement_group, placement_group_table, remove_placement_gr
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from harbor_env.errors import ResourcesUnavailableError, SandboxError, TrialError
-from harbor_env.sandboxes.backend import Backend, BackendOptions, Capabilities, Needs
+from harbor_env.sandboxes.backend import Backend, Capabilities, Needs
 from harbor_env.sandboxes.backends.ray.node import Node
 from harbor_env.sandboxes.backends.ray.remote import NodeHandle, RemoteBackend
 from harbor_env.sandboxes.lifetime import Once
+from harbor_env.sandboxes.spec import BackendOptions
 
 _WAIT_FOR_A_WARM_NODE_SEC, _LOOK_AGAIN_SEC, _SHUN_SEC = 1, 30, 300
 _TIME_TO_START_SEC = 90
@@ -26,10 +28,13 @@ logger = logging.getLogger("harbor_env")
 
 
 class RayCluster:
-    name = "ray"
-    capabilities = Capabilities()
+    """The nodes of a Ray cluster, each of which runs the backend named `sandbox`."""
 
-    def __init__(self, address: str, sandbox: str, options: BackendOptions) -> None:
+    name = "ray"
+
+    def __init__(self, address: str, sandbox: str, capabilities: Capabilities, options: BackendOptions) -> None:
+        # A Compose project does not cross the network, and no GPU is reserved.
+        self.capabilities = dataclasses.replace(capabilities, compose=False, gpus=False)
         self.options = options
         self._sandbox = sandbox
         self._nodes: dict[str, NodeHandle] = {}
@@ -50,7 +55,7 @@ class RayCluster:
             for ids, patience in ((warm, _WAIT_FOR_A_WARM_NODE_SEC), (list(nodes), _LOOK_AGAIN_SEC)):
                 async with _holding(bundle, ids, patience) as id:
                     if id and not nodes[id].failure:
-                        yield RemoteBackend(nodes[id], self.options, needs.image_key)
+                        yield RemoteBackend(nodes[id], self.capabilities, self.options, needs.image_key)
                         return
 
     async def _fit_nodes(self, bundle: dict[str, float], needs: Needs) -> dict[str, NodeHandle]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from harbor_env.sandboxes.backend import DEFAULT_PATH
+from harbor_env.sandboxes.spec import DEFAULT_PATH
 
 
 @dataclass

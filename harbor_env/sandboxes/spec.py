@@ -1,0 +1,99 @@
+"""Plain data that says what to start: the options, an image, and one sandbox's limits."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+
+if TYPE_CHECKING:
+    from harbor_env.sandboxes.compose.project import Project
+    from harbor_env.sandboxes.machine import Machine
+
+# The command that Harbor gives a container, and so the arguments that an ENTRYPOINT expects.
+KEEP_ALIVE = ("sh", "-c", "sleep infinity")
+STAND_IN = "stand-in made of the host's system folders"
+DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+
+@dataclass(frozen=True)
+class BackendOptions:
+    """The caller's settings that hold for every image and sandbox of a backend."""
+
+    network: str | None = None  # for builds, and for tasks that may use one
+    extra_hosts: Mapping[str, str] = field(default_factory=dict)
+    stand_in_image: bool = False
+    rebuild: bool = False  # Build each Dockerfile once more, with no cache.
+    force_build: bool = False  # Build each once more. Only an engine may use its cache of layers, as under Harbor.
+
+
+class PendingLayer(NamedTuple):
+    """What each sandbox must still do to an image, on a backend that cannot keep a layer."""
+
+    base_id: str
+    fill: Callable[["Machine"], Awaitable[None]]
+
+
+@dataclass(frozen=True)
+class Image:
+    """An image that a backend can start, with the settings that its commands run under."""
+
+    id: str  # changes whenever the content does
+    name: str
+    architecture: str  # amd64 or arm64
+    env: Mapping[str, str]
+    user: str
+    workdir: str
+    entrypoint: tuple[str, ...]
+    healthcheck: Mapping[str, Any]
+    command: tuple[str, ...] = KEEP_ALIVE
+    volumes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # ways in which it may differ from the image that Harbor would build
+    pending_layer: PendingLayer | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def is_stand_in(self) -> bool:
+        return self.name == STAND_IN
+
+    @classmethod
+    def from_config(cls, id: str, name: str, architecture: str, config: Mapping[str, Any]) -> Self:
+        """`config` has the fields that OCI and Docker images share."""
+        env = dict(entry.partition("=")[::2] for entry in config.get("Env") or ())
+        return cls(
+            id=id,
+            name=name,
+            architecture=architecture,
+            env={"PATH": DEFAULT_PATH} | env,
+            user=config.get("User") or "0",
+            workdir=config.get("WorkingDir") or "/",
+            entrypoint=tuple(config.get("Entrypoint") or ()),
+            healthcheck=config.get("Healthcheck") or {},
+            volumes=tuple(sorted(config.get("Volumes") or ())),
+        )
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a Compose file has a folder built."""
+
+    dockerfile: str = "Dockerfile"
+    arguments: tuple[tuple[str, str], ...] = ()
+    target: str | None = None
+    # Names that other services of the project build, each with the name that our build of it has.
+    sibling_images: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class SandboxSpec:
+    """One sandbox to start: its image, its network and its limits. None means no limit."""
+
+    image: Image
+    network: Literal["on", "off", "relayed"] = "on"  # relayed: none of its own, but fit for a Relay
+    cpus: float | None = None
+    memory_mb: int | None = None
+    storage_mb: int | None = None
+    max_processes: int | None = None
+    gpus: int | None = None
+    project: "Project | None" = None
+
+    def hosts(self, options: BackendOptions) -> Mapping[str, str]:
+        """For /etc/hosts. A relay must be asked for each name, and applies these itself."""
+        return {} if self.network == "relayed" else options.extra_hosts
