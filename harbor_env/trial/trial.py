@@ -95,7 +95,9 @@ class Trial:
     def validate(self) -> None:
         """Refuse what cannot be run, before anything starts."""
         self.task = task = as_rules_read_it(self.task, settings := self._settings)
-        require_supported(task, settings, self._provider.name, self._provider.options.network)
+        require_supported(
+            task, settings, self._provider.name, self._provider.capabilities, self._provider.options.network
+        )
         require_complete(task, settings, for_oracle=self._agent.name == "oracle")
         self._flaw = flaw_that_costs_the_reward(task, self._agent.name)
         if self._flaw:

@@ -5,13 +5,12 @@ import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
-from harbor_env.errors import SandboxError, TaskError
-from harbor_env.jobs.checks.builds import find_builder
+from harbor_env.errors import TaskError
 from harbor_env.jobs.checks.live import LiveCheck
 from harbor_env.jobs.checks.problem import Problem
 from harbor_env.jobs.checks.static import check_files
 from harbor_env.sandboxes import BackendOptions
-from harbor_env.sandboxes.registry import make_backend, require_sandbox_name
+from harbor_env.sandboxes.registry import likely_backend_class, make_backend
 from harbor_env.sources import load_task
 from harbor_env.sources.folder import find_tasks
 from harbor_env.trial import TrialConfig
@@ -30,13 +29,10 @@ async def check_tasks(
     folders, live = find_tasks(path, names), None
     if repeats:
         backend = make_backend(sandbox, dataclasses.replace(options, force_build=settings.force_build))
-        live, sandbox = LiveCheck(backend, settings, repeats, concurrency), backend.name
-    elif require_sandbox_name(sandbox) == "auto":
-        try:
-            sandbox = make_backend(sandbox, options).name
-        except SandboxError:
-            sandbox = "docker"
-    builder = await find_builder(sandbox, options)
+        live, kind = LiveCheck(backend, settings, repeats, concurrency), type(backend)
+    else:
+        kind = likely_backend_class(sandbox, options)
+    builder = await kind.find_builder(options)
     readers = asyncio.Semaphore(concurrency)
 
     async def check(folder: Path) -> list[Problem]:
@@ -45,7 +41,7 @@ async def check_tasks(
         except TaskError as error:
             return [Problem("error", "structure", str(error))]
         async with readers:
-            problems = await check_files(task, settings, sandbox, options.network, builder)
+            problems = await check_files(task, settings, kind, options.network, builder)
         can_run = not any(problem.code in ("structure", "unsupported") for problem in problems)
         return problems + (await live.check(task) if live and can_run else [])
 

@@ -13,9 +13,9 @@ from harbor_env.formats.benchflow.evidence_checks import check_evidence
 from harbor_env.formats.benchflow.package import Package
 from harbor_env.formats.benchflow.strategies import Episode
 from harbor_env.formats.benchflow.trial.evidence import sandbox_path
-from harbor_env.jobs.checks.builds import Builder, check_build
+from harbor_env.jobs.checks.builds import check_build
 from harbor_env.jobs.checks.problem import Problem
-from harbor_env.sandboxes.backend import Recipe
+from harbor_env.sandboxes.backend import Backend, Builder, Recipe
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.tasks import Task
 from harbor_env.tasks.files import walk
@@ -37,7 +37,7 @@ _TOO_SHORT_TO_TELL = 32
 
 
 async def check_files(
-    task: Task, settings: TrialConfig, sandbox: str, network: str | None, builder: Builder = "buildkit"
+    task: Task, settings: TrialConfig, backend: type[Backend], network: str | None, builder: Builder = "buildkit"
 ) -> list[Problem]:
     try:
         task = as_rules_read_it(task, settings := settings.for_task(task))
@@ -45,7 +45,7 @@ async def check_files(
         return [_refusal(error)]
     problems = [Problem("warning", "unknown-key", f"{part} has no effect.") for part in task.without_effect()]
     checks: list[Callable[[], object]] = [
-        lambda: require_supported(task, settings, sandbox, network),
+        lambda: require_supported(task, settings, backend.name, backend.capabilities, network),
         lambda: require_complete(task, settings, for_oracle=False),
         lambda: [environment.image_reference() for environment in environments(task, settings)],
     ]
@@ -60,13 +60,15 @@ async def check_files(
         return problems  # Its folders may not be safe to look into.
     try:
         problems += [*_steps(task), *_scripts(task), *_leaks(task)]
-        if sandbox == "docker" and (environment := agent_environment(task, settings)).has(COMPOSE_FILE):
+        if backend.capabilities.compose and (environment := agent_environment(task, settings)).has(COMPOSE_FILE):
             project = await environment.read_project(environment.image_reference())
             for source in map(project.source, project.model["services"]):
                 if isinstance(source, tuple):
                     problems += check_build(source[0], source[1], builder)
         for environment in environments(task, settings):
             if environment.folder and environment.has("Dockerfile") and not environment.image_reference():
+                if not backend.capabilities.builds:
+                    raise UnsupportedFeatureError(f"A Dockerfile cannot be built in the {backend.name} sandbox.")
                 problems += check_build(environment.folder, Recipe(), builder)
     except TaskError as error:
         problems.append(_refusal(error))

@@ -14,6 +14,7 @@ from harbor_env.sandboxes import Backend, Image, Sandbox, SandboxSpec
 from harbor_env.sandboxes.backends.local import stand_in
 from harbor_env.sandboxes.files import in_batches
 from harbor_env.sandboxes.network.proxies import proxy_variables
+from harbor_env.sandboxes.pending_layers import fill_pending_layer
 from harbor_env.tasks.config import EnvironmentConfig
 from harbor_env.tasks.network import NetworkPolicy
 from harbor_env.tasks.paths import LOG_FOLDERS
@@ -97,6 +98,7 @@ class Environment:
         env = resolve_variables(config.env, settings.allow_env)
         async with self._in_time("The sandbox did not start"):
             sandbox = Sandbox(await backend.launch(spec), spec.image, env, config.workdir)
+        await fill_pending_layer(sandbox.machine, spec.image)
         sandbox.has_sidecars = bool(self._project and self._project.has_sidecars)
         if spec.network == "relayed":
             from harbor_env.sandboxes.network.relay import Relay

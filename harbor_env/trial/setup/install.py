@@ -39,6 +39,8 @@ async def with_agent_installed(
         run = await sandbox.exec(steps.script, user=0 if steps.as_root else None, env=env, timeout=seconds)
         await sandbox.files.remove(_CA_BUNDLE)
         logs.keep_output(output, run)
+        if not backend.capabilities.layers:  # Then this runs later, in the trial's own sandbox.
+            logs.save_install_output(output)
         if run.timed_out:
             raise AgentSetupTimeoutError(f"The install script was stopped after {seconds:g} s. {run.last_words()}")
         if run.exit_code:

@@ -6,12 +6,10 @@ import hashlib
 from collections.abc import AsyncIterator
 
 from harbor_env.config.trial import TrialConfig
-from harbor_env.errors import UnsupportedFeatureError
 from harbor_env.sandboxes import Backend
 from harbor_env.sandboxes.backend import Cluster, Needs
 from harbor_env.sandboxes.images.context import context_digest
 from harbor_env.tasks import Task
-from harbor_env.trial.setup.environment import COMPOSE_FILE
 from harbor_env.trial.setup.validation import environments
 
 
@@ -23,9 +21,6 @@ async def placed(
         yield provider
         return
     used = environments(task, settings)
-    features = {COMPOSE_FILE: any(each.has(COMPOSE_FILE) for each in used), "gpus": any(each.gpus for each in used)}
-    if refused := [name for name, is_used in features.items() if is_used]:
-        raise UnsupportedFeatureError(f"{task.name} uses what cannot be honoured on Ray: {'; '.join(refused)}.")
     if not reference:
         assert used[0].folder
         reference = await asyncio.to_thread(context_digest, used[0].folder)

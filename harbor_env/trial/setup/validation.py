@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import TaskError, UnsupportedFeatureError
+from harbor_env.sandboxes import Capabilities
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.scripts import script_flaw
 from harbor_env.tasks.text_files import require_inside
@@ -22,13 +23,17 @@ def as_rules_read_it(task: Task, settings: TrialConfig) -> Task:
     return as_package(task)
 
 
-def require_supported(task: Task, settings: TrialConfig, sandbox: str, network: str | None) -> None:
+def require_supported(
+    task: Task, settings: TrialConfig, sandbox: str, capabilities: Capabilities, network: str | None
+) -> None:
     paths = defaultdict(list)
     for path, reason in task.package.refusals if task.package else ():
         paths[reason].append(path)
     refused = [f"{', '.join(paths[reason])} ({reason})" for reason in paths]
     features = refused or [
-        each for environment in environments(task, settings) for each in _unsupported(environment, sandbox, network)
+        each
+        for environment in environments(task, settings)
+        for each in _unsupported(environment, sandbox, capabilities, network)
     ]
     if features:
         raise UnsupportedFeatureError(
@@ -83,14 +88,19 @@ def environments(task: Task, settings: TrialConfig) -> list[Environment]:
     return [agent_environment(task, settings), *(separate if settings.verify else [])]
 
 
-def _unsupported(environment: Environment, sandbox: str, network: str | None) -> Iterator[str]:
-    config, compose, local = environment.config, environment.has(COMPOSE_FILE), sandbox == "local"
+def _unsupported(
+    environment: Environment, sandbox: str, capabilities: Capabilities, network: str | None
+) -> Iterator[str]:
+    config, compose = environment.config, environment.has(COMPOSE_FILE)
+    offline = network == "none" or {policy.mode for policy in environment.policies} == {"no-network"}
     relayed = "an allowlist or a network for one phase"
     features = {
         'os = "windows"': config.os == "windows",
         "environment.tpu": config.tpu,
-        "gpus, in the local sandbox": local and environment.gpus,
-        f"{COMPOSE_FILE}, in the local sandbox": local and compose,
+        f"gpus, in the {sandbox} sandbox": environment.gpus and not capabilities.gpus,
+        f"{COMPOSE_FILE}, in the {sandbox} sandbox": compose and not capabilities.compose,
+        f"having no network, in the {sandbox} sandbox": offline and not capabilities.no_network,
+        f"{relayed}, in the {sandbox} sandbox": environment.needs_relay and not capabilities.allowlists,
         f"{COMPOSE_FILE} together with {relayed}": compose and environment.needs_relay,
         f"{relayed}, on the Docker network {network}": environment.needs_relay
         and network not in (None, "host", "none"),
