@@ -12,8 +12,9 @@ from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes.container import Container
-from harbor_env.sandboxes.lifetime import Once
+from harbor_env.sandboxes.lifetime import Once, uninterrupted
 from harbor_env.sandboxes.machine import Machine
+from harbor_env.sandboxes.pending_layers import without_pending_layer
 from harbor_env.sandboxes.spec import STAND_IN, BackendOptions, Image, PendingLayer, Recipe, SandboxSpec
 
 __all__ = [
@@ -42,6 +43,7 @@ class Capabilities:
     """What a backend can do. A task that needs more is refused by name, and a limit is reported as unenforced."""
 
     builds: bool = False  # It builds Dockerfiles.
+    buildkit: bool = False  # Its builder takes BuildKit's syntax, such as heredocs and RUN --mount.
     no_network: bool = False  # It cuts off a sandbox whose spec says network="off".
     gpus: bool = False
     limits: Collection[Limit] = ()  # the fields of a spec that it applies, where the host allows
@@ -90,7 +92,7 @@ class Backend:
         raise UnsupportedFeatureError(f"{context / 'Dockerfile'} cannot be built in the {self.name} sandbox.")
 
     async def start_container(self, spec: SandboxSpec) -> Container:
-        """Start `spec.image` so that it idles, without its ENTRYPOINT. Leaves nothing behind if it fails."""
+        """Start `spec.image` so that it idles, without its ENTRYPOINT. Leaves nothing if it fails or is cancelled."""
         raise NotImplementedError(f"{type(self).__name__} must implement start_container.")
 
     @classmethod
@@ -141,7 +143,35 @@ class Backend:
 
     async def launch(self, spec: SandboxSpec) -> Machine:
         """Start a sandbox with the supervisor in it. Leaves nothing behind if it fails or is cancelled."""
-        raise NotImplementedError
+        from harbor_env.sandboxes.supervisor.exec_channel import ExecChannel
+
+        if spec.project or spec.network == "relayed":
+            raise UnsupportedFeatureError(f"Compose and allowlists cannot be honoured in the {self.name} sandbox.")
+        container = await self.start_container(without_pending_layer(spec, self.name))
+        channel = ExecChannel(container)
+
+        async def destroy() -> None:
+            try:
+                await channel.close()
+            finally:
+                await container.stop()
+
+        try:
+            await channel.open(spec.image.architecture)
+        except BaseException:
+            await uninterrupted(asyncio.gather(destroy(), return_exceptions=True))
+            raise
+        logger.debug("%s: launched %s from %s", self.name, container.id, spec.image.name)
+        asked = [limit for limit in ALL_LIMITS if getattr(spec, limit)]
+        return Machine(
+            container.id,
+            channel.link,
+            destroy,
+            container.preserve,
+            channel.ending,
+            unenforced=tuple(limit for limit in asked if limit not in self.capabilities.limits),
+            supervisor_pid=channel.supervisor_pid,
+        )
 
     @classmethod
     async def find_builder(cls, options: BackendOptions) -> Builder:

@@ -6,6 +6,7 @@ import os
 import struct
 from collections.abc import AsyncIterator, Awaitable, Callable
 from enum import IntEnum
+from typing import Protocol
 
 from harbor_env.errors import SandboxError
 
@@ -31,8 +32,22 @@ def is_from_a_sandbox(error: OSError) -> bool:
     return str(error.strerror).endswith(_IN_THE_SANDBOX)
 
 
+class Writer(Protocol):
+    """Where a link's bytes go: the part of asyncio.StreamWriter that it uses."""
+
+    def write(self, data: bytes) -> None: ...
+
+    async def drain(self) -> None: ...
+
+    def is_closing(self) -> bool: ...
+
+    def close(self) -> None: ...
+
+
 class Link:
-    def __init__(self, incoming: AsyncIterator[bytes], outgoing: asyncio.StreamWriter) -> None:
+    """Sends requests to one supervisor, and hands its answers and events to those who wait for them."""
+
+    def __init__(self, incoming: AsyncIterator[bytes], outgoing: Writer) -> None:
         """`incoming` yields the supervisor's output, and may raise SandboxError to say why it ended."""
         self.subscribers: dict[int, Subscriber] = {}
         self.failure: str | None = None
@@ -109,12 +124,18 @@ class Link:
         self.failure = reason
         self._watchdog.cancel()
         self._reader.cancel()
-        self._outgoing.transport.abort()
+        if isinstance(self._outgoing, asyncio.StreamWriter):
+            self._outgoing.transport.abort()  # Closing would wait for unsent bytes, which nobody will read.
+        else:
+            self._outgoing.close()
         for answer in self._answers.values():
             if not answer.done():
                 answer.set_result((None, b""))
         while self.subscribers:
             self.subscribers.popitem()[1](None, b"")
+
+    async def wait_closed(self) -> None:
+        await asyncio.wait([self._reader])
 
     async def _read(self, incoming: AsyncIterator[bytes]) -> None:
         reason = "The sandbox ended unexpectedly."

@@ -49,7 +49,8 @@ static void serve_runner(void) {
     consume(&inbox, used);
 }
 
-int main(void) {
+int main(int count, char **arguments) {
+    if (count == 4 && sys(getpid, 0) != 1) run_mode(arguments + 1);
     /* prlimit works only on a process whose three group ids are the caller's, so no command can starve us. */
     sys(setresgid, 0, 0, 65534);
     /* Without this, root in the sandbox could trace us or forge frames through /proc/1/fd. */
@@ -67,16 +68,16 @@ int main(void) {
         fds[0] = (struct pollfd){STDIN_FILENO, POLLIN, 0};
         fds[1] = (struct pollfd){children, POLLIN, 0};
         struct stream *polled[MAX_STREAMS + 2];
-        int count = 2;
+        int watched = 2;
         for (struct stream *stream = streams; stream < streams + MAX_STREAMS; stream++) {
             short events = wanted_events(stream);
             if (!events) continue;
-            polled[count] = stream;
-            fds[count++] = (struct pollfd){stream->fd, events, 0};
+            polled[watched] = stream;
+            fds[watched++] = (struct pollfd){stream->fd, events, 0};
         }
-        if (sys(ppoll, fds, count, sample_disk()) < 0 && errno != EINTR) quit(1, "supervisor: poll failed\n");
+        if (sys(ppoll, fds, watched, sample_disk()) < 0 && errno != EINTR) quit(1, "supervisor: poll failed\n");
         /* Streams first: a request may close one and reuse its slot. */
-        for (int i = 2; i < count; i++)
+        for (int i = 2; i < watched; i++)
             if (fds[i].revents) serve_stream(polled[i], fds[i].revents);
         if (fds[1].revents) {
             struct signalfd_siginfo ignored;

@@ -3,7 +3,7 @@
 #include "supervisor.h"
 
 #if defined(__x86_64__)
-__asm__(".globl _start\n_start: and $-16, %rsp\n call main");
+__asm__(".globl _start\n_start: mov (%rsp), %rdi\n lea 8(%rsp), %rsi\n and $-16, %rsp\n call main");
 
 static long trap(long number, const long *a) {
     register long r10 __asm__("r10") = a[3], r8 __asm__("r8") = a[4], r9 __asm__("r9") = a[5];
@@ -14,7 +14,7 @@ static long trap(long number, const long *a) {
     return number;
 }
 #elif defined(__aarch64__)
-__asm__(".globl _start\n_start: bl main");
+__asm__(".globl _start\n_start: ldr x0, [sp]\n add x1, sp, #8\n bl main");
 
 static long trap(long number, const long *a) {
     register long x8 __asm__("x8") = number, x0 __asm__("x0") = a[0], x1 __asm__("x1") = a[1];

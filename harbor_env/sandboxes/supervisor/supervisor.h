@@ -1,5 +1,5 @@
-/* PID 1 of every sandbox. It runs commands, moves files and relays sockets for the runner, over its
- * own stdin and stdout, and ends the sandbox when stdin closes. It decides nothing: policy is Python's.
+/* PID 1 of a sandbox, or a daemon in it (see daemon.c). It runs commands, moves files and relays sockets for the
+ * runner, over its own stdin and stdout, and ends when stdin closes. It decides nothing: policy is Python's.
  *
  * A frame is a struct header and a payload. A request's payload is NUL-terminated text fields, then raw
  * bytes; its answer is DONE or FAILED under the same id. link.py is the other end. */
@@ -94,6 +94,9 @@ void make_hard_link(struct request *), make_pipe(struct request *);
 /* disk.c */
 void free_space(struct request *), watch_disk(struct request *), lowest_space(struct request *);
 struct timespec *sample_disk(void);
+
+/* daemon.c */
+void run_mode(char **arguments);
 
 /* tunnel.c */
 void open_tunnel(struct request *);

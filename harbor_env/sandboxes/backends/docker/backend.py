@@ -38,6 +38,7 @@ class DockerBackend(Backend):
     name = "docker"
     capabilities = Capabilities(
         builds=True,
+        buildkit=True,
         no_network=True,
         gpus=True,
         limits=ALL_LIMITS,

@@ -33,6 +33,7 @@ class LocalBackend(Backend):
     name = "local"
     capabilities = Capabilities(
         builds=True,
+        buildkit=True,
         no_network=True,
         limits=ALL_LIMITS,
         allowlists=True,

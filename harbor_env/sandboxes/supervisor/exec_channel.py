@@ -1,0 +1,195 @@
+"""A link to a supervisor in a container that offers only `exec`, upload and download. daemon.c is the other end.
+
+One `exec` at a time waits for the supervisor's output, and one at a time delivers what was written meanwhile. So
+bytes keep their order, and the container needs no route to the runner.
+"""
+
+import asyncio
+import base64
+import contextlib
+import os
+import re
+import stat
+import tempfile
+import uuid
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from harbor_env.errors import SandboxError
+from harbor_env.sandboxes.container import Container
+from harbor_env.sandboxes.machine import Ending
+from harbor_env.sandboxes.supervisor.binary import supervisor_path
+from harbor_env.sandboxes.supervisor.link import Link
+
+# In base64 this is a quarter of what Linux allows one argument, which leaves room for a provider's own quoting.
+_MOST_INLINE_BYTES = 24 << 10
+_MOST_BATCH_BYTES = 4 << 20  # A batch passes through the sandbox's memory, at the cost of the task's limit.
+_REPLY = re.compile(r"<(pid|sent|bytes|file):([A-Za-z0-9+/=]*)>")
+_PATIENCE_SEC = 30
+_TIME_TO_DIE_SEC = 0.5  # A container that is being killed may still answer for a moment.
+
+
+class ExecChannel:
+    """Starts the supervisor as a daemon in a container, and carries a link's bytes to and from it."""
+
+    link: Link
+    supervisor_pid: int
+
+    def __init__(self, container: Container) -> None:
+        self._container = container
+        name = f".harbor-env-{uuid.uuid4().hex[:8]}"
+        self._program = f"/{name}"
+        self._upload_path, self._download_path = f"/{name}.in", f"/{name}.out"
+        # In /dev, since a program that read every file elsewhere would take bytes out of a pipe.
+        self._requests, self._events = f"/dev/{name}.in", f"/dev/{name}.out"
+        self._outbox = Outbox()
+        self._sender: asyncio.Task[None] | None = None
+        self._provider_failed = False
+
+    async def open(self, architecture: str) -> None:
+        await self._container.upload(supervisor_path(architecture), self._program)
+        try:
+            _, pid = await self._run("daemon", self._requests, self._events)
+        except SandboxError:  # Not every provider's upload keeps a file's mode.
+            await self._container.exec(["chmod", "755", self._program])
+            _, pid = await self._run("daemon", self._requests, self._events)
+        self._provider_failed = False
+        self.supervisor_pid = int(pid)
+        self.link = Link(self._receive_all(), self._outbox)
+        self._sender = asyncio.create_task(self._send_all())
+        self.link.on_loss(self._stop_sending)
+
+    async def close(self) -> None:
+        """Returns once no call to the container is under way."""
+        if self._sender:
+            self.link.close()
+            await asyncio.wait([self._sender])
+            await self.link.wait_closed()
+
+    async def ending(self) -> Ending:
+        """Why the link was lost. In a container that still answers, the agent may have done it."""
+        await asyncio.sleep(_TIME_TO_DIE_SEC)
+        # A missing program gives a result too, and is one that the agent cannot have replaced.
+        if not await self._answers([f"/{uuid.uuid4().hex}"]):
+            return "outside"
+        if self._provider_failed and await self._supervisor_is_intact():
+            return "outside"
+        return "inside"
+
+    async def _answers(self, arguments: list[str]) -> bool:
+        try:
+            await asyncio.wait_for(self._container.exec(arguments), _PATIENCE_SEC)
+        except Exception:
+            return False
+        return True
+
+    async def _supervisor_is_intact(self) -> bool:
+        try:
+            result = await asyncio.wait_for(
+                self._container.exec([self._program, "send", self._requests, "="]), _PATIENCE_SEC
+            )
+        except TimeoutError:
+            return False
+        except Exception:  # The provider has failed once more, which shows nothing against the agent.
+            return True
+        return result.exit_code == 0
+
+    async def _run(self, mode: str, pipe: str, operand: str) -> tuple[str, str]:
+        """The kind of the program's reply, and its content."""
+        try:
+            result = await self._container.exec([self._program, mode, pipe, operand])
+        except Exception as error:  # Another package's code may raise anything.
+            self._provider_failed = True
+            raise SandboxError(f"The container cannot be reached: {str(error) or repr(error)}") from error
+        reply = _REPLY.search(result.stdout)
+        if result.exit_code or not reply:
+            raise SandboxError(
+                f"The line to the supervisor broke, with status {result.exit_code}. {result.last_words(500)}".strip()
+            )
+        return reply[1], reply[2]
+
+    def _stop_sending(self) -> None:
+        assert self._sender
+        self._sender.cancel()
+
+    async def _send_all(self) -> None:
+        try:
+            while True:
+                await self._send(await self._outbox.take(_MOST_BATCH_BYTES))
+        except SandboxError as error:
+            self.link.close(str(error))
+
+    async def _send(self, batch: bytes) -> None:
+        if len(batch) > _MOST_INLINE_BYTES and await self._try_upload(batch):
+            await self._run("send-file", self._requests, self._upload_path)
+            return
+        for start in range(0, len(batch), _MOST_INLINE_BYTES):
+            piece = batch[start : start + _MOST_INLINE_BYTES]
+            await self._run("send", self._requests, base64.b64encode(piece).decode())
+
+    async def _try_upload(self, batch: bytes) -> bool:
+        """The agent can make an upload fail, as by filling its disk. That must not pass for the provider's fault."""
+        with contextlib.suppress(Exception), tempfile.TemporaryDirectory() as folder:
+            file = Path(folder, "batch")
+            file.write_bytes(batch)
+            await self._container.upload(file, self._upload_path)
+            return True
+        return False
+
+    async def _receive_all(self) -> AsyncIterator[bytes]:
+        while True:
+            kind, content = await self._run("receive", self._events, self._download_path)
+            if kind == "file":
+                batch = await self._try_download(int(content))
+                if batch:
+                    yield batch
+                    continue
+                _, content = await self._run("print-file", self._events, self._download_path)
+            if content:
+                yield base64.b64decode(content)
+
+    async def _try_download(self, size: int) -> bytes | None:
+        with contextlib.suppress(Exception), tempfile.TemporaryDirectory() as folder:
+            file = Path(folder, "batch")
+            await self._container.download(self._download_path, file)
+            status = os.lstat(file)
+            # A link that the agent put in its place would lead to a file of the host's.
+            if stat.S_ISREG(status.st_mode) and status.st_size == size <= 2 * _MOST_BATCH_BYTES:
+                return file.read_bytes()
+        return None
+
+
+class Outbox:
+    """The bytes that a link has written, until they are taken for delivery."""
+
+    def __init__(self) -> None:
+        self._waiting = bytearray()
+        self._has_bytes = asyncio.Event()
+        self._has_room = asyncio.Event()
+        self._closed = False
+
+    def write(self, data: bytes) -> None:
+        self._waiting += data
+        self._has_bytes.set()
+
+    async def drain(self) -> None:
+        while len(self._waiting) > _MOST_BATCH_BYTES:
+            self._has_room.clear()
+            await self._has_room.wait()
+
+    async def take(self, most: int) -> bytes:
+        await self._has_bytes.wait()
+        batch = bytes(self._waiting[:most])
+        del self._waiting[:most]
+        if not self._waiting:
+            self._has_bytes.clear()
+        self._has_room.set()
+        return batch
+
+    def is_closing(self) -> bool:
+        return self._closed
+
+    def close(self) -> None:
+        self._closed = True
+        self._waiting.clear()
+        self._has_room.set()

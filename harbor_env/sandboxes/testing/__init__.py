@@ -1,0 +1,9 @@
+"""Checks for the author of a backend to run with pytest. Nothing else in the package imports this."""
+
+import pytest
+
+pytest.register_assert_rewrite("harbor_env.sandboxes.testing.conformance")  # so that a failure shows its values
+
+from harbor_env.sandboxes.testing.conformance import BackendConformance  # noqa: E402
+
+__all__ = ["BackendConformance"]
