@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from harbor_env.sandboxes.supervisor.link import Event, Link, Request
-from harbor_env.sandboxes.users import Identity
+from harbor_env.sandboxes.users import UnixUser
 
 MAX_OUTPUT_BYTES = 16 << 20  # of each stream; the command runs on, and the rest is dropped
 
 
 @dataclass(frozen=True)
 class ExecResult:
+    """How a command ended, and what it printed."""
+
     exit_code: int
     stdout: str
     stderr: str
@@ -22,7 +24,9 @@ class ExecResult:
 
 
 class Command:
-    def __init__(self, link: Link, identity: Identity) -> None:
+    """A command that the supervisor runs, whose output is collected until it ends."""
+
+    def __init__(self, link: Link, identity: UnixUser) -> None:
         self.identity = identity
         self.pid = 0
         self.exit_code: int | None = None

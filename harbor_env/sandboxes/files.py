@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import itertools
 import os
 import posixpath
 import stat
@@ -21,6 +22,8 @@ _FILES_AT_ONCE = 16  # hides the round trip to a remote engine
 
 
 class Entry(NamedTuple):
+    """What a listing says of one file, folder or link in a sandbox."""
+
     path: str  # below the listed path, which is itself ""
     link_target: str
     mode: int
@@ -47,10 +50,12 @@ class Entry(NamedTuple):
 
 
 class FileTooLargeError(OSError):
-    pass
+    """A file in a sandbox is larger than its reader allows."""
 
 
 class Files:
+    """Reads, writes and lists a sandbox's files through its supervisor."""
+
     def __init__(self, link: Link) -> None:
         self._link = link
 
@@ -65,7 +70,8 @@ class Files:
 
     async def chunks(self, path: str, offset: int, size: int) -> AsyncIterator[bytes]:
         for start in range(offset, offset + size, _CHUNK):
-            yield (chunk := await self._link.ask(Request.READ, path, start, min(_CHUNK, offset + size - start)))
+            chunk = await self._link.ask(Request.READ, path, start, min(_CHUNK, offset + size - start))
+            yield chunk
             if len(chunk) < _CHUNK:
                 return
 
@@ -205,7 +211,7 @@ class Files:
 async def in_batches(requests: Iterable[Coroutine[Any, Any, None]]) -> None:
     """Run a few at a time. They start in order, so a folder is made before what it holds."""
     remaining = iter(requests)
-    while batch := [request for _, request in zip(range(_FILES_AT_ONCE), remaining, strict=False)]:
+    while batch := list(itertools.islice(remaining, _FILES_AT_ONCE)):
         for outcome in await asyncio.gather(*batch, return_exceptions=True):
             if isinstance(outcome, BaseException):
                 raise outcome

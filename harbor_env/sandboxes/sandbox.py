@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import dataclasses
+import logging
 import posixpath
 import re
 import time
@@ -32,9 +33,14 @@ _IDLE_COMMANDS = (("sleep", "infinity"), ("tail", "-f", "/dev/null"))
 _WRAPPERS = ("sh", "bash", "dash", "ash", "tini", "dumb-init", "su", "runuser", "sudo")
 _LOOK_AGAIN_SEC = 0.1
 
+logger = logging.getLogger("harbor_env")
+
 
 class Sandbox:
-    """The methods down to `download` are public: hooks reach them through `state["sandbox"]`."""
+    """A running sandbox, in which to run commands and move files.
+
+    The methods down to `download` are public: hooks reach them through `state["sandbox"]`.
+    """
 
     def __init__(self, machine: Machine, image: Image, env: Mapping[str, str], workdir: str | None) -> None:
         self.id = machine.id
@@ -173,6 +179,7 @@ class Sandbox:
         if not self.stopped:
             self.stopped = True
             await uninterrupted(self._tear_down())
+            logger.debug("stopped the sandbox %s", self.id)
 
     async def _tear_down(self) -> None:
         try:

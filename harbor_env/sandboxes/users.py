@@ -7,14 +7,16 @@ from harbor_env.errors import TaskError
 from harbor_env.sandboxes.files import Files
 
 
-class Identity(NamedTuple):
+class UnixUser(NamedTuple):
+    """The ids and home folder that a command runs with."""
+
     uid: int
     gid: int
     groups: tuple[int, ...]
     home: str
 
 
-async def look_up_user(files: Files, user: str | int) -> Identity:
+async def look_up_user(files: Files, user: str | int) -> UnixUser:
     wanted_user, _, wanted_group = str(user).partition(":")
     accounts, groups = await asyncio.gather(_table(files, "/etc/passwd", 6), _table(files, "/etc/group", 4))
     accounts = [row for row in accounts if row[3].isdecimal()]
@@ -24,7 +26,7 @@ async def look_up_user(files: Files, user: str | int) -> Identity:
         gid, memberships = row[2] if row else wanted_group, []
     else:
         memberships = [row[2] for row in groups if name and name in row[3].split(",")]
-    return Identity(int(uid or 0), int(gid), tuple(dict.fromkeys(map(int, [gid, *memberships]))), home or "/")
+    return UnixUser(int(uid or 0), int(gid), tuple(dict.fromkeys(map(int, [gid, *memberships]))), home or "/")
 
 
 async def _table(files: Files, path: str, columns: int) -> list[list[str]]:

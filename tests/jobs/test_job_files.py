@@ -198,14 +198,14 @@ def test_errors_of_the_install_and_the_model(run_file, tmp_path):
 
 def test_a_failed_teardown_is_recorded_and_changes_no_reward(run_file, tmp_path, monkeypatch):
     from harbor_env.errors import SandboxError
-    from harbor_env.sandboxes.backends.local.container import Container
+    from harbor_env.sandboxes.backends.local.container import RuncContainer
 
-    async def stop_and_fail(container, stop=Container.stop):
+    async def stop_and_fail(container, stop=RuncContainer.stop):
         await stop(container)
         if (tmp_path / "job/oracle").exists():
             raise SandboxError("busy")
 
-    monkeypatch.setattr(Container, "stop", stop_and_fail)
+    monkeypatch.setattr(RuncContainer, "stop", stop_and_fail)
     write_task(tmp_path / "set/task", txt="1")
     job, trials = run_file(name="job")
     assert (trials["task__1"]["reward"], trials["task__1"]["error"]["type"]) == (1, "environment_teardown_failed")

@@ -7,7 +7,7 @@ import io
 import posixpath
 import tarfile
 
-from harbor_env.sandboxes.compose.vetting import MAIN, Json
+from harbor_env.sandboxes.compose.validation import MAIN, Json
 
 _FOLDERS = {"VERIFIER_LOGS": "verifier", "AGENT_LOGS": "agent", "ARTIFACTS": "artifacts"}
 _MARK, _VOLUME_PREFIX = "/harbor-env-logs/", "harbor-logs-"

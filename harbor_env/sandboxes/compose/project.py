@@ -12,7 +12,7 @@ from typing import Any, Self
 from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes.compose.command import run_compose
 from harbor_env.sandboxes.compose.log_mounts import LOG_VARIABLES, share_log_folders
-from harbor_env.sandboxes.compose.vetting import MAIN, Json, host_demands, require_consent, validate_source
+from harbor_env.sandboxes.compose.validation import MAIN, Json, host_demands, require_consent, validate_source
 from harbor_env.sandboxes.spec import KEEP_ALIVE, Image, Recipe, SandboxSpec
 from harbor_env.sandboxes.supervisor.binary import SUPERVISOR
 from harbor_env.tasks.scripts import text_of
@@ -102,7 +102,8 @@ class Project:
     def source(self, service: str) -> str | tuple[Path, Recipe]:
         """An image's name, or what to build."""
         config = self.model["services"][service]
-        if not (build := config.get("build")):
+        build = config.get("build")
+        if not build:
             return _literal(config["image"])
         arguments = tuple(
             (name, _literal(value)) for name, value in (build.get("args") or {}).items() if value is not None

@@ -31,7 +31,10 @@ class Stage:
 
 
 class Dockerfile:
-    """Judging a file is the builder's job, so one that cannot be read here only has a `flaw`, and no stages."""
+    """A parsed Dockerfile.
+
+    Judging a file is the builder's job, so one that cannot be read here only has a `flaw`, and no stages.
+    """
 
     def __init__(self, content: bytes, recipe: Recipe, architecture: str) -> None:
         self.text = content.decode("utf-8-sig", "surrogateescape")

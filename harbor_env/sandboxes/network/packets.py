@@ -8,6 +8,8 @@ _SYN, _RST, _ACK = 0x02, 0x04, 0x10
 
 
 class Packet(NamedTuple):
+    """An IPv4 packet from a sandbox, with the fields that the relay decides by."""
+
     protocol: int
     source: bytes
     destination: bytes

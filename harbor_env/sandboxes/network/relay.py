@@ -39,6 +39,8 @@ Key = tuple[int, bytes, int]  # the program's port, and the address and port tha
 
 @dataclass
 class Flow:
+    """One outgoing TCP connection of a sandbox."""
+
     key: Key
     host: str
     port: int  # what the listener sees as the caller's
@@ -47,6 +49,8 @@ class Flow:
 
 
 class Relay:
+    """A sandbox's only way to the network: it passes on what the current policy allows."""
+
     def __init__(self, link: Link, options: BackendOptions, policy: NetworkPolicy) -> None:
         self._link = link
         self._options = options
@@ -178,7 +182,8 @@ class Relay:
         self._send(packet.udp_answer(answer.to_wire()))
 
     def _start(self, work: Coroutine[Any, Any, None], host: str) -> None:
-        self._jobs[job := asyncio.create_task(work)] = host
+        job = asyncio.create_task(work)
+        self._jobs[job] = host
         job.add_done_callback(self._jobs.pop)
 
     def _send(self, packet: bytes) -> None:

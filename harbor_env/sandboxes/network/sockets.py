@@ -12,6 +12,8 @@ _MOST_UNSENT = 1 << 19  # It waits in the supervisor, at the cost of the task's 
 
 
 class Listener:
+    """A listening port in a sandbox, whose connections the runner serves."""
+
     def __init__(self, link: Link, make_protocol: Callable[[], asyncio.Protocol]) -> None:
         self.port = 0
         self._link = link
@@ -42,6 +44,8 @@ class Listener:
 
 
 class Connection(asyncio.Transport):
+    """One TCP connection to a Listener, carried over the link."""
+
     def __init__(
         self, link: Link, id: int, peer_port: int, protocol: asyncio.Protocol, siblings: set["Connection"]
     ) -> None:

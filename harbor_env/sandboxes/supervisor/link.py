@@ -165,7 +165,8 @@ class Link:
             payload = bytes(inbox[_HEADER.size : _HEADER.size + size])
             del inbox[: _HEADER.size + size]
             if event in (Event.DONE, Event.FAILED):
-                if (answer := self._answers.get(id)) and not answer.done():
+                answer = self._answers.get(id)
+                if answer and not answer.done():
                     answer.set_result((event, payload))
             elif subscriber := self.subscribers.get(id):
                 subscriber(event, payload)

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import io
+import logging
 import struct
 import tarfile
 import uuid
@@ -17,7 +18,7 @@ from harbor_env.sandboxes.backend import ALL_LIMITS, Backend, Builder, Capabilit
 from harbor_env.sandboxes.backends.docker.diagnosis import diagnose_docker, engine_builder
 from harbor_env.sandboxes.backends.docker.endings import EndingWatch
 from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
-from harbor_env.sandboxes.backends.docker.images import Images
+from harbor_env.sandboxes.backends.docker.images import EngineImages
 from harbor_env.sandboxes.backends.docker.services import Services
 from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.sandboxes.machine import Machine
@@ -30,6 +31,8 @@ LAYERS, KEPT = "harbor-env-install", "harbor-env-kept"
 _TUN = {"PathOnHost": "/dev/net/tun", "PathInContainer": "/dev/net/tun", "CgroupPermissions": "rw"}
 _FOR_A_RELAY = {"CapAdd": ["NET_ADMIN"], "Devices": [_TUN]}  # The supervisor drops the capability before any command.
 _STREAM_HEADER = struct.Struct(">BxxxI")
+
+logger = logging.getLogger("harbor_env")
 
 
 class DockerBackend(Backend):
@@ -51,7 +54,7 @@ class DockerBackend(Backend):
     def __init__(self, options: BackendOptions) -> None:
         super().__init__(options)
         self._engine = Engine()
-        self._images = Images(self._engine, options)
+        self._images = EngineImages(self._engine, options)
         self._quotas: bool | None = None
 
     @classmethod
@@ -124,6 +127,7 @@ class DockerBackend(Backend):
         except BaseException:
             await uninterrupted(asyncio.gather(destroy(), return_exceptions=True))
             raise
+        logger.debug("docker: launched %s from %s", container, spec.image.name)
         preserve = functools.partial(self._preserve, container, spec.image)
         watch = EndingWatch(self._engine, container, link)
         unenforced = ("storage_mb",) if spec.storage_mb and not has_quota else ()

@@ -31,7 +31,7 @@ _TIED_TO_THE_RUNNER = '{ read _ </dev/fd/$0; kill -s KILL 0; } >&- 2>&- & "$@"; 
 
 
 @dataclass(frozen=True)
-class _Client:
+class _BuildClient:
     """A `docker` program, and whether it is to build through its Compose plug-in."""
 
     program: str
@@ -46,7 +46,9 @@ class BuildKit:
         self._environment = _environment(engine)
         found = (shutil.which("docker", path=folder) for folder in self._environment.get("PATH", "").split(":"))
         dockers = list({os.path.realpath(path): os.path.abspath(path) for path in found if path}.values())  # noqa: PTH100
-        self._clients = [_Client(path, True) for path in dockers[:1]] + [_Client(path, False) for path in dockers]
+        self._clients = [_BuildClient(path, True) for path in dockers[:1]] + [
+            _BuildClient(path, False) for path in dockers
+        ]
 
     async def find_client(self) -> str | None:
         """The command that `build` will come to use, found with no build."""
@@ -78,7 +80,7 @@ class BuildKit:
         return False
 
     async def _run(
-        self, client: _Client, context: BuildContext, paths: tuple[Path, Path], tag: str, log: IO[bytes]
+        self, client: _BuildClient, context: BuildContext, paths: tuple[Path, Path], tag: str, log: IO[bytes]
     ) -> int:
         reading, writing = os.pipe()
         # The model may hold secrets, so it never gets a name on disk.
@@ -127,7 +129,7 @@ def _reason(output: str) -> str:
     return next((line for line in reversed(lines) if "failed to solve" in line), lines[-1])
 
 
-def _lay_out(context: BuildContext, dockerfile: str | None, named: Path, client: _Client) -> tuple[Path, Path]:
+def _lay_out(context: BuildContext, dockerfile: str | None, named: Path, client: _BuildClient) -> tuple[Path, Path]:
     """Returns the folder and the Dockerfile to give the client.
 
     BuildKit keeps its copy of a folder under the folder's last name, and takes a file of the same size and time for
@@ -139,7 +141,8 @@ def _lay_out(context: BuildContext, dockerfile: str | None, named: Path, client:
         ignored = b""
     else:
         named.symlink_to(context.folder)
-    (beside := named.with_name(f"{named.name}-dockerfile")).mkdir()
+    beside = named.with_name(f"{named.name}-dockerfile")
+    beside.mkdir()
     content = context.dockerfile_content if dockerfile is None else dockerfile.encode(errors="surrogateescape")
     (beside / "Dockerfile").write_bytes(content)
     # An empty one would give way to the folder's .dockerignore.

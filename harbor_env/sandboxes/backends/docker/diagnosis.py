@@ -5,7 +5,7 @@ import asyncio
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes.backend import Builder, Finding
 from harbor_env.sandboxes.backends.docker.engine import Engine
-from harbor_env.sandboxes.backends.docker.images import Images
+from harbor_env.sandboxes.backends.docker.images import EngineImages
 from harbor_env.sandboxes.spec import BackendOptions
 
 _CLIENT_REMEDY = (
@@ -24,7 +24,7 @@ async def diagnose_docker() -> list[Finding]:
 async def engine_builder(options: BackendOptions) -> Builder | None:
     """None if no engine answers."""
     try:
-        images = Images(await asyncio.to_thread(Engine), options)
+        images = EngineImages(await asyncio.to_thread(Engine), options)
         if not await images.can_use_buildkit():
             return "classic"
     except SandboxError:
@@ -42,7 +42,7 @@ async def _engine() -> Finding:
 
 
 async def _builds() -> Finding:
-    subject, images = "docker: BuildKit", Images(Engine(), BackendOptions())
+    subject, images = "docker: BuildKit", EngineImages(Engine(), BackendOptions())
     if not await images.can_use_buildkit():
         return Finding(subject, False, "This engine has none. Dockerfiles are rewritten for its own builder.")
     if client := await images.buildkit.find_client():

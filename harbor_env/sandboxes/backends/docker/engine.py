@@ -29,10 +29,14 @@ _FIRST_CONTACT_SEC, _TIMEOUT_SEC = 20, 300
 
 
 class EngineError(SandboxError):
+    """A call to the Docker engine failed. `status` is the HTTP status, if it answered."""
+
     status: int | None = None
 
 
-class _Client(docker.APIClient):  # type: ignore[misc]
+class _ApiClient(docker.APIClient):  # type: ignore[misc]
+    """The SDK's client, made cheaper for many small calls."""
+
     def mount(self, prefix: str, adapter: Any) -> None:
         # The SDK's socket adapter has a pool for each URL, and so would open a connection for nearly every call.
         if isinstance(adapter, UnixHTTPAdapter):
@@ -45,6 +49,8 @@ class _Client(docker.APIClient):  # type: ignore[misc]
 
 
 class Engine:
+    """A connection to a Docker engine that any event loop can use."""
+
     def __init__(self) -> None:
         try:
             settings: dict[str, Any] = dict(kwargs_from_env())
@@ -62,7 +68,7 @@ class Engine:
     def connect(self, timeout: int = _TIMEOUT_SEC) -> docker.APIClient:
         """A new client. Blocks."""
         try:
-            return _Client(
+            return _ApiClient(
                 self.host, tls=self._tls or False, timeout=timeout, use_ssh_client=True, max_pool_size=_CALLS_AT_ONCE
             )
         except DockerException as error:

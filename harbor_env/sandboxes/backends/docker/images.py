@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import functools
 import hashlib
+import logging
 import warnings
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from pathlib import Path
@@ -30,8 +31,10 @@ if TYPE_CHECKING:
 
 REPOSITORY = "harbor-env-build"
 
+logger = logging.getLogger("harbor_env")
 
-class Images:
+
+class EngineImages:
     """An engine's images. A build is tagged by a digest of all that went into it."""
 
     def __init__(self, engine: Engine, options: BackendOptions) -> None:
@@ -83,6 +86,7 @@ class Images:
         return await self.known.get(f"docker pull {reference}", lambda: self._pull(reference))
 
     async def _pull(self, reference: str) -> Image:
+        logger.debug("docker: pulling %s, unless the engine has it", reference)
         if image := await self.inspect(reference):
             return image
         if archive := find_loaded(reference):
@@ -100,6 +104,7 @@ class Images:
         return await self.require(tag)
 
     async def _build(self, context: BuildContext, digest: str, siblings: Mapping[str, str]) -> Image:
+        logger.debug("docker: building %s, unless the engine has it", context.folder)
         file = context.dockerfile((await self._engine_version())["Arch"])
         bases = await self._bases(file, siblings)
         renamed = {name: base.name for name, base in bases.items() if base.name != name}

@@ -64,7 +64,8 @@ async def _clean_compose(engine: Engine) -> list[str]:
             for each in found:
                 if is_abandoned(each["Labels"]):
                     with contextlib.suppress(docker.errors.APIError):  # Its own shell may be at it too.
-                        remove(name := each.get("Name") or each["Names"][0].lstrip("/"))
+                        name = each.get("Name") or each["Names"][0].lstrip("/")
+                        remove(name)
                         removed.append(f"{kind} {name}")
         return removed
 

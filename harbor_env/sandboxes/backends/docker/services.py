@@ -17,11 +17,11 @@ import docker
 from harbor_env.errors import HealthcheckError, SandboxError, TaskError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
-from harbor_env.sandboxes.backends.docker.images import Images
+from harbor_env.sandboxes.backends.docker.images import EngineImages
 from harbor_env.sandboxes.compose.command import compose_command, engine_environment, run_compose
 from harbor_env.sandboxes.compose.images import ProjectImages
 from harbor_env.sandboxes.compose.log_mounts import open_folders_archive
-from harbor_env.sandboxes.compose.vetting import MAIN
+from harbor_env.sandboxes.compose.validation import MAIN
 from harbor_env.sandboxes.lifetime import claim, uninterrupted
 from harbor_env.sandboxes.spec import BackendOptions, SandboxSpec
 
@@ -30,7 +30,9 @@ _ATTEMPTS_AT_A_SUBNET = 8
 
 
 class Services:
-    def __init__(self, name: str, engine: Engine, images: Images, options: BackendOptions) -> None:
+    """Creates, starts and removes the containers of one Compose project."""
+
+    def __init__(self, name: str, engine: Engine, images: EngineImages, options: BackendOptions) -> None:
         self._name = name
         self._engine = engine
         self._images = images

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import logging
 import sys
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -12,12 +13,13 @@ from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backend import ALL_LIMITS, Backend, Builder, Capabilities, Finding
 from harbor_env.sandboxes.backends.local import network, stand_in
-from harbor_env.sandboxes.backends.local.container import Container, Filesystem, scratch_dir
-from harbor_env.sandboxes.backends.local.images import Images
+from harbor_env.sandboxes.backends.local.container import RuncContainer, scratch_dir
+from harbor_env.sandboxes.backends.local.images import LocalImages
+from harbor_env.sandboxes.backends.local.launch_script import Filesystem
 from harbor_env.sandboxes.backends.local.leftovers import clean_local
 from harbor_env.sandboxes.backends.local.oci import HOST_DISK, Confinement
 from harbor_env.sandboxes.backends.local.privileges import get_privileges
-from harbor_env.sandboxes.backends.local.probe import LIMITS, Abilities, probe, probe_storage
+from harbor_env.sandboxes.backends.local.probe import LIMITS, HostSupport, probe, probe_storage
 from harbor_env.sandboxes.backends.local.store import Store
 from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
@@ -25,6 +27,8 @@ from harbor_env.sandboxes.machine import Machine
 from harbor_env.sandboxes.spec import STAND_IN, BackendOptions, Image, Recipe, SandboxSpec
 
 _IPV6_NAMES = ("fe00::0\tip6-localnet", "ff00::0\tip6-mcastprefix", "ff02::1\tip6-allnodes", "ff02::2\tip6-allrouters")
+
+logger = logging.getLogger("harbor_env")
 
 
 class LocalBackend(Backend):
@@ -53,8 +57,8 @@ class LocalBackend(Backend):
         self.privileges = get_privileges()
         self._scratch = scratch_dir()
         self._store = Store(self.privileges)
-        self.images = Images(self._store, self.privileges, options)
-        self._abilities: Once[Abilities] = Once()
+        self.images = LocalImages(self._store, self.privileges, options)
+        self._abilities: Once[HostSupport] = Once()
         self._limits_storage: Once[bool] = Once()
         self._volumes: Once[list[str]] = Once()
 
@@ -74,7 +78,7 @@ class LocalBackend(Backend):
 
         return await engine_builder(options) or "buildah"
 
-    async def abilities(self) -> Abilities:
+    async def abilities(self) -> HostSupport:
         return await self._abilities.get("local probe", lambda: probe(self._scratch, self.privileges))
 
     async def limits_storage(self) -> bool:
@@ -110,7 +114,7 @@ class LocalBackend(Backend):
     async def launch(self, spec: SandboxSpec, keep_changes_in: Path | None = None) -> Machine:
         assert not (spec.gpus or spec.project), "refused by name before this"
         abilities = await self.abilities()
-        asked = {limit: value for limit in (*LIMITS, "storage_mb") if (value := getattr(spec, limit))}
+        asked = {limit: getattr(spec, limit) for limit in (*LIMITS, "storage_mb") if getattr(spec, limit)}
         enforced = {limit: value for limit, value in asked.items() if limit in abilities.limits}
         if spec.storage_mb and await self.limits_storage():
             enforced["storage_mb"] = spec.storage_mb
@@ -124,7 +128,7 @@ class LocalBackend(Backend):
         )
         layers = self._store.layers(spec.image.id) or [self._scratch / "root"]
         overlays = stand_in.overlays_with_host(layers) if self.options.stand_in_image else {"": layers}
-        container = Container(self._scratch, self.privileges)
+        container = RuncContainer(self._scratch, self.privileges)
         etc = self._network_files(container.name[-12:], mode, spec)
         filesystem = Filesystem(overlays, await self._volume_paths(spec.image), etc)
         cleanup = contextlib.AsyncExitStack()
@@ -137,6 +141,7 @@ class LocalBackend(Backend):
         except BaseException:
             await uninterrupted(cleanup.aclose())
             raise
+        logger.debug("local: launched %s from %s", container.name, spec.image.name)
         return Machine(
             container.name,
             container.link,

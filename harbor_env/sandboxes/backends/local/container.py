@@ -5,18 +5,17 @@ import contextlib
 import json
 import os
 import re
-import shlex
 import shutil
 import signal
 import socket
 import stat
 import uuid
-from collections.abc import AsyncIterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import programs
+from harbor_env.sandboxes.backends.local.launch_script import Filesystem, LaunchScript
 from harbor_env.sandboxes.backends.local.memory import MemoryWatch
 from harbor_env.sandboxes.backends.local.oci import HOST_DISK, Confinement, runtime_config
 from harbor_env.sandboxes.backends.local.privileges import Privileges
@@ -25,26 +24,10 @@ from harbor_env.sandboxes.machine import Ending
 from harbor_env.sandboxes.supervisor.binary import SUPERVISOR, host_architecture, supervisor_path
 from harbor_env.sandboxes.supervisor.link import Link, Request
 
-# For each mount point, "" being the root: its read-only folders, topmost first.
-Overlays = Mapping[str, Sequence[Path]]
-
 NAME_PREFIX = "harbor-env-"
 _PATIENCE_SEC = 10
 _FOR_SYSTEMD = ("XDG_RUNTIME_DIR", "DBUS_SESSION_BUS_ADDRESS")
 _KILLED = 137
-# A disk that is quick to make and is never checked: no journal, no backups, and tables that are never filled in.
-_MAKE_DISK = "mke2fs -qF -t ext4 -b 4096 -I 256 -i 4096 -m 0 -O ^has_journal,^resize_inode,sparse_super2"
-_MAKE_DISK += " -E lazy_itable_init=1,nodiscard,num_backup_sb=0"
-_DISK_OVERHEAD, _RESERVED_SHARE, _MOST_RESERVED_MB = 1.07, 0.025, 17  # its tables; what ext4 keeps back
-
-
-@dataclass(frozen=True)
-class Filesystem:
-    """What a container's files are made of."""
-
-    overlays: Overlays
-    volumes: Sequence[str] = ()  # folders that become mounts of their own; there must be no link on their paths
-    etc: Mapping[str, str] = field(default_factory=dict)  # files that are mounted into /etc, as Docker mounts them
 
 
 def scratch_dir() -> Path:
@@ -58,7 +41,7 @@ def scratch_dir() -> Path:
     return path
 
 
-class Container:
+class RuncContainer:
     """A runc container, and the shell that sets up its mounts and clears up after it."""
 
     link: Link
@@ -89,12 +72,20 @@ class Container:
         if confinement.storage_mb:
             self._writable = self.folder / "disk"
         self._lay_out(filesystem)
-        script = self._script(filesystem, confinement, keep_changes_in)
+        script = LaunchScript(self.name, self.folder, self._root, self._writable, filesystem, confinement)
         config = runtime_config(self.name, self._root, confinement, self._privileges, self._binds(filesystem))
         (self.folder / "config.json").write_text(json.dumps(config))
         env = {"PATH": programs.search_path(), "GOMAXPROCS": "1"}
         env |= {name: os.environ[name] for name in _FOR_SYSTEMD if name in os.environ}
-        command = [*self._privileges.as_root, "unshare", "--mount", "--propagation=slave", "sh", "-c", script]
+        command = [
+            *self._privileges.as_root,
+            "unshare",
+            "--mount",
+            "--propagation=slave",
+            "sh",
+            "-c",
+            script.text(keep_changes_in),
+        ]
         self._socket, theirs = socket.socketpair()
         self._open.enter_context(self._socket)
         self._log = self._open.enter_context((self.folder / "log").open("w+b"))
@@ -153,7 +144,8 @@ class Container:
             (self.folder / f"changes{point}").chmod(0o755)
             for number, layer in enumerate(layers):  # A mount's options must be short, so links stand for the layers.
                 (self.folder / f"{point}{number}").symlink_to(layer)
-        shutil.copyfile(supervisor_path(host_architecture()), supervisor := self.folder / f"changes{SUPERVISOR}")
+        supervisor = self.folder / f"changes{SUPERVISOR}"
+        shutil.copyfile(supervisor_path(host_architecture()), supervisor)
         supervisor.chmod(0o755)
         for name, content in filesystem.etc.items():
             (self.folder / name).write_bytes(content.encode())
@@ -165,58 +157,6 @@ class Container:
         if self._writable != self.folder:
             binds[HOST_DISK] = self.folder / "empty"
         return binds
-
-    def _script(self, filesystem: Filesystem, confinement: Confinement, keep_changes_in: Path | None) -> str:
-        """The shell outlives runc and clears up, so nothing is left even if the runner is killed."""
-        runc = ["runc", "--root", str(self.folder / "state")]
-        if confinement.systemd:
-            runc.append("--systemd-cgroup")
-        if not confinement.has_cgroup:
-            runc.append("--rootless=true")  # which lets it do without a cgroup
-        runc += ["run", "--no-new-keyring", "--preserve-fds=1", "--pid-file", "pid", self.name]
-        steps = [
-            *self._disk_steps(filesystem, confinement),
-            *self._mount_steps(filesystem, confinement),
-            shlex.join(runc),
-        ]
-        if keep_changes_in:
-            steps += [
-                shlex.join(["mv", "-T", f"changes{each}", str(keep_changes_in / each)]) for each in filesystem.overlays
-            ]
-        # Emptying the disk first spares it writing out what nobody will read.
-        clear_disk = "rm -rf disk/*; umount -nl disk; " if confinement.storage_mb else ""
-        work, folder = " && ".join(steps), shlex.quote(str(self.folder))
-        return f'exec 3<&0 0</dev/null >&2; {work}; echo "It exited with status $?"; {clear_disk}exec rm -rf {folder}'
-
-    def _disk_steps(self, filesystem: Filesystem, confinement: Confinement) -> list[str]:
-        """A sparse file that holds all that the container may write, and takes only the space in use."""
-        if not confinement.storage_mb:
-            return []
-        reserved = min(confinement.storage_mb * _RESERVED_SHARE, _MOST_RESERVED_MB)
-        size_mb = round((confinement.storage_mb + reserved) * _DISK_OVERHEAD) + 2
-        return [
-            f"{_MAKE_DISK} disk.img {size_mb}M >/dev/null",
-            ": >empty && mkdir disk",
-            "mount -no loop,noinit_itable,nobarrier,discard -t ext4 disk.img disk",
-            f"mv changes* work* {' '.join(filesystem.etc)} disk",
-        ]
-
-    def _mount_steps(self, filesystem: Filesystem, confinement: Confinement) -> list[str]:
-        steps, writable = [], self._writable.relative_to(self.folder)
-        for point, layers in filesystem.overlays.items():
-            lower = ":".join(f"{point}{number}" for number in range(len(layers)))
-            # volatile: nothing here outlives the sandbox, so it need never be flushed to disk.
-            options = f"lowerdir={lower},upperdir={writable}/changes{point},workdir={writable}/work{point}"
-            options += ",userxattr,volatile" if confinement.devices else ",userxattr,volatile,nodev"
-            steps.append(
-                shlex.join(["mount", "-nc", "-t", "overlay", "-o", options, "overlay", str(self._root / point)])
-            )
-        for number, path in enumerate(filesystem.volumes):  # As in Docker, each starts as a copy of the image's folder.
-            seed, volume = shlex.quote(f"{self._root.resolve()}{path}"), f"{writable}/volume{number}"
-            # A link that the container's own mounts hid, such as one in /dev, would lead to the host's files.
-            is_real_folder = f'[ -d {seed} ] && [ "$(realpath {seed})" = {seed} ]'
-            steps.append(f"if {is_real_folder}; then cp -a {seed} {volume}; else mkdir -m 755 {volume}; fi")
-        return steps
 
     async def _output(self, reader: asyncio.StreamReader) -> AsyncIterator[bytes]:
         with contextlib.suppress(ConnectionError):

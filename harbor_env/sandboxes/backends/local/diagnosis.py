@@ -53,7 +53,8 @@ async def diagnose_local() -> AsyncIterator[Finding]:
         "local: network", backend, online=True, remedy="It needs slirp4netns and access to /dev/net/tun."
     )
     for subject, program in (("local: pull without Docker", "skopeo"), ("local: build without Docker", "buildah")):
-        yield Finding(subject, bool(path := programs.find(program)), path or f"apt-get install {program}")
+        path = programs.find(program)
+        yield Finding(subject, bool(path), path or f"apt-get install {program}")
 
 
 def _layers(store: Store) -> Finding:

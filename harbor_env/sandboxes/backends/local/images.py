@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import functools
 import hashlib
+import logging
 import re
 import shutil
 import tarfile
@@ -21,13 +22,15 @@ from harbor_env.sandboxes.lifetime import Once, uninterrupted
 from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe
 
 if TYPE_CHECKING:
-    from harbor_env.sandboxes.backends.docker.images import Images as EngineImages
+    from harbor_env.sandboxes.backends.docker.images import EngineImages
 
 
 _FROM_ENGINE = "engine"  # Its names are kept apart, so that they never replace one that was loaded or pulled.
 
+logger = logging.getLogger("harbor_env")
 
-class Images:
+
+class LocalImages:
     """The images of the local sandbox."""
 
     def __init__(self, store: Store, privileges: Privileges, options: BackendOptions) -> None:
@@ -54,7 +57,8 @@ class Images:
             raise SandboxError(f"{archive} does not name its image. Give it a name.")
         for each, image in names.items():
             # A builder needs the archive itself, should a Dockerfile start from this image.
-            if not (kept := self._store.archive(image.id)).exists():
+            kept = self._store.archive(image.id)
+            if not kept.exists():
                 async with self._store.workspace(in_cache=True) as folder:
                     await uninterrupted(asyncio.to_thread(_copy_as_archive, archive, folder / "copy"))
                     (folder / "copy").rename(kept)
@@ -65,7 +69,7 @@ class Images:
     @functools.cached_property
     def _engine(self) -> "EngineImages | None":
         from harbor_env.sandboxes.backends.docker.engine import Engine
-        from harbor_env.sandboxes.backends.docker.images import Images as EngineImages
+        from harbor_env.sandboxes.backends.docker.images import EngineImages
 
         try:
             return EngineImages(Engine(), self._options)
@@ -73,16 +77,19 @@ class Images:
             return None
 
     async def _pull(self, reference: str) -> Image:
+        logger.debug("local: pulling %s, unless the cache has it", reference)
         engine = await asyncio.to_thread(lambda: self._engine)
         # The engine's copy comes first, since that is where the user would have changed it.
         if engine and (await engine.inspect(reference) or not await self._store.restore(reference)):
             return await self._copy_from_engine(engine, await engine.pull(reference))
-        if image := await self._store.restore(reference) or self._store.find(reference, _FROM_ENGINE):
+        image = await self._store.restore(reference) or self._store.find(reference, _FROM_ENGINE)
+        if image:
             return image
         async with self._store.workspace() as folder:
             return await self._import(await _download(reference, folder), reference)
 
     async def _build(self, context: BuildContext, digest: str) -> Image:
+        logger.debug("local: building %s, unless the cache has it", context.folder)
         if engine := await asyncio.to_thread(lambda: self._engine):
             return await self._copy_from_engine(engine, await engine.build(context.folder))
         from harbor_env.sandboxes.images.rewriting import rewrite
@@ -111,7 +118,8 @@ class Images:
     async def _copy_from_engine(self, engine: "EngineImages", image: Image) -> Image:
         # Some engines' ids are not the digest of the configuration, as ours are.
         alias = f"engine-image:{image.id.removeprefix('sha256:')}"
-        if not (copied := self._store.find(alias)):
+        copied = self._store.find(alias)
+        if not copied:
             async with self._store.workspace() as folder:
                 await engine.save(image, folder / "image")
                 copied = await self._import(folder / "image", alias)

@@ -18,9 +18,9 @@ async def clean_local(*, images: bool) -> list[str]:
     for folder in abandoned:
         for container in folder.glob("state/*"):
             await programs.run([*as_root, "runc", "--root", folder / "state", "delete", "--force", container.name])
-    doomed = abandoned + (
+    to_remove = abandoned + (
         [*cache_dir().glob("images*"), *scratch_dir().glob(folder_in_scratch().name)] if images else []
     )
-    for folder in doomed:
+    for folder in to_remove:
         await programs.run([*as_root, "rm", "-rf", folder])
-    return [str(folder) for folder in doomed if not folder.exists()]
+    return [str(folder) for folder in to_remove if not folder.exists()]

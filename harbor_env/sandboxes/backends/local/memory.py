@@ -11,7 +11,7 @@ _PATIENCE_SEC, _PAUSE_SEC = 1.0, 0.05
 
 
 class MemoryWatch:
-    """Made while the sandbox is alive, and asked once it has been killed."""
+    """Tells whether a sandbox was killed for lack of memory. It must be made while the sandbox is alive."""
 
     def __init__(self, pid: int) -> None:
         self._events: int | None = None

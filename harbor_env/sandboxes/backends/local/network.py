@@ -65,8 +65,10 @@ async def _tap_descriptor(slirp: int) -> int:
 def _block_loopback(slirp: int, descriptor: int) -> None:
     """--disable-host-loopback closes only the gateway's address: a packet forced out to 127.0.0.1 still arrives."""
     with contextlib.ExitStack() as opened:
-        opened.callback(os.close, process := os.pidfd_open(slirp))
-        if (tap := _libc.syscall(_PIDFD_GETFD, process, descriptor, 0)) < 0:
+        process = os.pidfd_open(slirp)
+        opened.callback(os.close, process)
+        tap = _libc.syscall(_PIDFD_GETFD, process, descriptor, 0)
+        if tap < 0:
             raise SandboxError(
                 f"The host's loopback cannot be shielded from the sandbox (pidfd_getfd: "
                 f"{os.strerror(ctypes.get_errno())}). Choose the network none or host."

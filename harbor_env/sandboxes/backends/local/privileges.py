@@ -15,6 +15,8 @@ _IDS_NEEDED = 65535
 
 @dataclass(frozen=True)
 class Privileges:
+    """How this process acts as root: directly, or in a user namespace."""
+
     as_root: tuple[str, ...]  # goes before a command
     all_users: bool  # False: the namespace has root and nobody else
 
@@ -43,7 +45,8 @@ def _make_namespace(runner: int) -> Privileges:
         for (program, ids), own_id in zip(ranges.items(), (os.geteuid(), os.getegid()), strict=True):
             if all_users and ids:
                 mapping = [programs.require(program, ""), *map(str, (holder.pid, 0, own_id, 1, 1, *ids))]
-                if (mapped := subprocess.run(mapping, capture_output=True, text=True)).returncode:
+                mapped = subprocess.run(mapping, capture_output=True, text=True)
+                if mapped.returncode:
                     raise SandboxError(f"{program} failed: {mapped.stderr.strip()}")
         # The descriptor keeps the namespace alive for as long as the runner, with no process in it.
         namespace = os.open(f"/proc/{holder.pid}/ns/user", os.O_RDONLY)

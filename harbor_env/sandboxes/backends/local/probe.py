@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backends.local.container import Container, Filesystem
+from harbor_env.sandboxes.backends.local.container import RuncContainer
+from harbor_env.sandboxes.backends.local.launch_script import Filesystem
 from harbor_env.sandboxes.backends.local.oci import UNUSED_DEVICE, Confinement
 from harbor_env.sandboxes.backends.local.privileges import Privileges
 from harbor_env.sandboxes.files import Files
@@ -25,7 +26,7 @@ LIMITS = tuple(_EVIDENCE)
 
 
 @dataclass(frozen=True)
-class Abilities:
+class HostSupport:
     """What sandboxes can be given on this host."""
 
     limits: frozenset[str] = frozenset()
@@ -33,7 +34,7 @@ class Abilities:
     devices: bool = False
 
 
-async def probe(scratch: Path, privileges: Privileges) -> Abilities:
+async def probe(scratch: Path, privileges: Privileges) -> HostSupport:
     """Raises SandboxError if no sandbox can start at all."""
     is_root = not privileges.rootless
     has_session = privileges.rootless and "XDG_RUNTIME_DIR" in os.environ and Path("/run/systemd/system").exists()
@@ -43,18 +44,18 @@ async def probe(scratch: Path, privileges: Privileges) -> Abilities:
             with contextlib.suppress(SandboxError):
                 # An ordinary user can neither make devices nor say which may be opened.
                 trying = replace(attempt, systemd=systemd, devices=is_root, unused_device=is_root)
-                async with _trial_container(scratch, privileges, trying) as files:
+                async with _probe_container(scratch, privileges, trying) as files:
                     if limits := await _limits_in_force(files):
-                        return Abilities(limits, systemd, is_root and await _refuses_devices(files))
+                        return HostSupport(limits, systemd, is_root and await _refuses_devices(files))
     try:
-        async with _trial_container(scratch, privileges, Confinement()):
+        async with _probe_container(scratch, privileges, Confinement()):
             pass
     except SandboxError as error:
         raise SandboxError(
             f"No local sandbox starts here. {error} It needs Linux 5.11 or later, the right to mount, and {scratch} on "
             "a local disk and not on NFS or an overlay (HARBOR_ENV_SCRATCH moves it)."
         ) from None
-    return Abilities()
+    return HostSupport()
 
 
 async def probe_storage(scratch: Path, privileges: Privileges) -> bool:
@@ -62,15 +63,15 @@ async def probe_storage(scratch: Path, privileges: Privileges) -> bool:
     if privileges.rootless:
         return False
     try:
-        async with _trial_container(scratch, privileges, Confinement(storage_mb=16)):
+        async with _probe_container(scratch, privileges, Confinement(storage_mb=16)):
             return True
     except SandboxError:
         return False
 
 
 @contextlib.asynccontextmanager
-async def _trial_container(scratch: Path, privileges: Privileges, confinement: Confinement) -> AsyncIterator[Files]:
-    container = Container(scratch, privileges)
+async def _probe_container(scratch: Path, privileges: Privileges, confinement: Confinement) -> AsyncIterator[Files]:
+    container = RuncContainer(scratch, privileges)
     try:
         await container.start(Filesystem({"": [scratch / "root"]}), confinement)
         yield Files(container.link)

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from harbor_env.sandboxes.backends.local.container import Overlays
+from harbor_env.sandboxes.backends.local.launch_script import Overlays
 from harbor_env.sandboxes.backends.local.store import Store
 from harbor_env.sandboxes.spec import STAND_IN, Image
 from harbor_env.sandboxes.supervisor.binary import host_architecture

@@ -84,7 +84,8 @@ class Store:
     async def import_archive(self, path: Path) -> Sequence[ArchivedImage]:
         images = await asyncio.to_thread(read_images, path)
         for image in images:
-            if (found := (image.config.get("os"), image.config.get("architecture"))) != ("linux", host_architecture()):
+            found = (image.config.get("os"), image.config.get("architecture"))
+            if found != ("linux", host_architecture()):
                 raise UnsupportedFeatureError(f"The image is for {found[0]} on {found[1]}, which this machine is not.")
             for id, file in zip(image.layer_ids, image.layer_files, strict=True):
                 async with self.new_layer(id) as target:
@@ -95,7 +96,8 @@ class Store:
 
     async def keep(self, name: str, changes: Mapping[str, Path]) -> str:
         """Copy a sandbox's changed files, given by mount point, and return the folder."""
-        (target := self.unpacked / "kept" / name).mkdir(parents=True)
+        target = self.unpacked / "kept" / name
+        target.mkdir(parents=True)
         for point, folder in changes.items():
             await self._as_root("cp", "-aT", folder, target / point)
         return str(target)

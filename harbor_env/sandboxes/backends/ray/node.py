@@ -17,6 +17,8 @@ from harbor_env.sandboxes.spec import BackendOptions, Image, SandboxSpec
 
 
 class Launched(NamedTuple):
+    """The fields of a Machine that can cross the network."""
+
     id: str
     unenforced: tuple[str, ...]
     all_users: bool
@@ -25,21 +27,27 @@ class Launched(NamedTuple):
 
 
 @dataclass
-class _Lent:
+class _HostedSandbox:
+    """A sandbox on this node, and its output that the caller has yet to read."""
+
     machine: Machine
     output: asyncio.Queue[bytes] = field(default_factory=lambda: asyncio.Queue(16))
     lost: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Node:
-    """The caller names each sandbox with a ticket, so that it can end one whose start it did not wait for."""
+    """The actor that runs sandboxes on one node.
+
+    The caller names each with a ticket, so that it can end one whose start it did not wait for.
+    """
 
     async def start(self, callers_version: str, sandbox: str, options: BackendOptions) -> tuple[str, set[str]]:
         """Returns the kind of sandbox, and the keys of the images that have run here."""
-        if (ours := version("harbor-env")) != callers_version:
+        ours = version("harbor-env")
+        if ours != callers_version:
             raise SandboxError(f"It has harbor-env {ours}, and the caller has {callers_version}.")
         self._backend = make_backend(sandbox, options)
-        self._lent: dict[str, _Lent] = {}
+        self._hosted: dict[str, _HostedSandbox] = {}
         self._layers: dict[str, tuple[asyncio.Task[Image], asyncio.Event]] = {}
         self._contexts, self._seen = cache_dir() / "cluster/contexts", cache_dir() / "cluster" / self._backend.name
         self._incoming = tempfile.TemporaryDirectory()
@@ -61,7 +69,8 @@ class Node:
         def unpack(path: Path) -> None:
             with tarfile.open(path) as archive, tempfile.TemporaryDirectory(dir=self._contexts) as partial:
                 archive.extraction_filter = lambda member, _: member  # The caller packed it, and modes must survive.
-                archive.extractall(tree := Path(partial, "tree"))
+                tree = Path(partial, "tree")
+                archive.extractall(tree)
                 if not (self._contexts / digest).exists():
                     tree.rename(self._contexts / digest)
             path.unlink()
@@ -76,7 +85,7 @@ class Node:
         launched: asyncio.Future[Launched] = asyncio.Future()
 
         async def fill(machine: Machine) -> None:
-            launched.set_result(self._lend(ticket, machine))
+            launched.set_result(self._host(ticket, machine))
             await filled.wait()
 
         filled = asyncio.Event()
@@ -93,19 +102,20 @@ class Node:
 
     async def launch(self, ticket: str, spec: SandboxSpec, image_key: str) -> Launched:
         (self._seen / image_key).touch()
-        return self._lend(ticket, await self._backend.launch(spec))
+        return self._host(ticket, await self._backend.launch(spec))
 
     async def write(self, ticket: str, content: bytes) -> None:
         await self._get(ticket).machine.link.write_frames(content)
 
     async def read(self, ticket: str) -> bytes:
-        lent = self._get(ticket)
-        waits = [taking := asyncio.create_task(lent.output.get()), asyncio.create_task(lent.lost.wait())]
+        hosted = self._get(ticket)
+        taking = asyncio.create_task(hosted.output.get())
+        waits = [taking, asyncio.create_task(hosted.lost.wait())]
         try:
             await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
             if not taking.done():
-                raise SandboxError(lent.machine.link.failure)
-            return b"".join([taking.result(), *(lent.output.get_nowait() for _ in range(lent.output.qsize()))])
+                raise SandboxError(hosted.machine.link.failure)
+            return b"".join([taking.result(), *(hosted.output.get_nowait() for _ in range(hosted.output.qsize()))])
         finally:
             for task in waits:
                 task.cancel()
@@ -120,20 +130,20 @@ class Node:
         return await machine.ending()
 
     async def release(self, ticket: str) -> None:
-        lent = self._lent.pop(ticket, None)
+        hosted = self._hosted.pop(ticket, None)
         if layer := self._layers.pop(ticket, None):  # The backend ends that sandbox itself.
             layer[0].cancel()
             with contextlib.suppress(asyncio.CancelledError, Exception):
                 await layer[0]
-        elif lent:
-            await uninterrupted(lent.machine.destroy())
+        elif hosted:
+            await uninterrupted(hosted.machine.destroy())
 
-    def _lend(self, ticket: str, machine: Machine) -> Launched:
-        self._lent[ticket] = lent = _Lent(machine)
-        machine.link.hand_over(lent.output.put, lent.lost.set)
+    def _host(self, ticket: str, machine: Machine) -> Launched:
+        self._hosted[ticket] = hosted = _HostedSandbox(machine)
+        machine.link.hand_over(hosted.output.put, hosted.lost.set)
         return Launched(machine.id, machine.unenforced, machine.all_users, machine.host_disk, machine.supervisor_pid)
 
-    def _get(self, ticket: str) -> _Lent:
-        if ticket not in self._lent:
+    def _get(self, ticket: str) -> _HostedSandbox:
+        if ticket not in self._hosted:
             raise SandboxError("The sandbox has been stopped.")
-        return self._lent[ticket]
+        return self._hosted[ticket]

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import socket
 import tarfile
 import tempfile
@@ -32,6 +33,8 @@ _PATIENCE_SEC = 30
 
 @dataclass
 class NodeHandle:
+    """The caller's handle on one node's actor, with what is known of that node."""
+
     actor: Any
     address: str
     sandbox: str = ""
@@ -64,6 +67,9 @@ class NodeHandle:
             ray.kill(self.actor)  # Should it be alive after all, its sandboxes end with it.
 
 
+logger = logging.getLogger("harbor_env")
+
+
 class RemoteBackend(Backend):
     """Passes one trial's calls on to the backend of a node."""
 
@@ -89,8 +95,10 @@ class RemoteBackend(Backend):
         if not self.capabilities.layers:
             return await super().layer(base, key, fill)
         async with contextlib.AsyncExitStack() as cleanup:
-            cleanup.push_async_callback(self._release_quietly, ticket := uuid.uuid4().hex)
-            if isinstance(begun := await self._node.call("begin_layer", ticket, base, key), Image):
+            ticket = uuid.uuid4().hex
+            cleanup.push_async_callback(self._release_quietly, ticket)
+            begun = await self._node.call("begin_layer", ticket, base, key)
+            if isinstance(begun, Image):
                 return begun
             machine = await self._connect(ticket, begun)
             cleanup.push_async_callback(lambda: uninterrupted(machine.destroy()))
@@ -155,6 +163,7 @@ class RemoteBackend(Backend):
             return found
 
         link, forwarding = Link(incoming(), outgoing), asyncio.create_task(forward())
+        logger.debug("%s: launched %s on the node %s", self.name, launched.id, node.address)
         return Machine(
             launched.id,
             link,

@@ -21,7 +21,7 @@ from harbor_env.sandboxes.backends.ray.remote import NodeHandle, RemoteBackend
 from harbor_env.sandboxes.lifetime import Once
 from harbor_env.sandboxes.spec import BackendOptions
 
-_WAIT_FOR_A_WARM_NODE_SEC, _LOOK_AGAIN_SEC, _SHUN_SEC = 1, 30, 300
+_WAIT_FOR_A_WARM_NODE_SEC, _LOOK_AGAIN_SEC, _AVOID_FAILED_NODE_SEC = 1, 30, 300
 _TIME_TO_START_SEC = 90
 
 logger = logging.getLogger("harbor_env")
@@ -67,13 +67,15 @@ class RayCluster:
             )
         nodes = {node["NodeID"]: self._handle(node) for node in large}
         await asyncio.gather(*(self._start(node) for node in nodes.values()))
-        if not (working := {id: node for id, node in nodes.items() if not node.failure}):
+        working = {id: node for id, node in nodes.items() if not node.failure}
+        if not working:
             raise SandboxError(" ".join(str(node.failure) for node in nodes.values()))
         return working
 
     def _handle(self, node: dict[str, Any]) -> NodeHandle:
-        known = self._nodes.get(id := node["NodeID"])
-        if known is None or (known.failure and time.monotonic() > known.failed_at + _SHUN_SEC):
+        id = node["NodeID"]
+        known = self._nodes.get(id)
+        if known is None or (known.failure and time.monotonic() > known.failed_at + _AVOID_FAILED_NODE_SEC):
             here = NodeAffinitySchedulingStrategy(id, soft=False)
             actor = ray.remote(Node).options(num_cpus=0, max_concurrency=100_000, scheduling_strategy=here).remote()
             self._nodes[id] = NodeHandle(actor, f"{node['NodeManagerAddress']} ({id[:8]})")

@@ -27,8 +27,8 @@ _HARMLESS = frozenset(
 _VARIABLE = re.compile(r"\$\$|\$\{?([A-Za-z_]\w*)")
 
 
-class _Loader(yaml.SafeLoader):
-    pass
+class _ComposeLoader(yaml.SafeLoader):
+    """Reads YAML that has Compose's own tags."""
 
 
 def _without_tag(loader: yaml.SafeLoader, _tag: str, node: Any) -> Any:
@@ -38,7 +38,7 @@ def _without_tag(loader: yaml.SafeLoader, _tag: str, node: Any) -> Any:
     return loader.construct_mapping(node) if isinstance(node, yaml.MappingNode) else loader.construct_sequence(node)
 
 
-_Loader.add_multi_constructor("!", _without_tag)
+_ComposeLoader.add_multi_constructor("!", _without_tag)
 
 
 def validate_source(
@@ -48,12 +48,11 @@ def validate_source(
     folder = file.parent
     require_inside(file, folder)
     try:
-        source = yaml.load(read_text(file), _Loader) or {}
+        source = yaml.load(read_text(file), _ComposeLoader) or {}
         services = {name: service or {} for name, service in (source.get("services") or {}).items()}
         env_files = [path for service in services.values() for path in _env_files(service)]
-        outside = ["include"] * ("include" in source) + [
-            f"env_file {path}" for path in env_files if _leaves(path, folder)
-        ]
+        outside = ["include"] if "include" in source else []
+        outside += [f"env_file {path}" for path in env_files if _leaves(path, folder)]
         outside += [f"services.{name}.label_file" for name, service in services.items() if "label_file" in service]
         outside += [
             f"services.{name}.extends.file"
@@ -64,7 +63,9 @@ def validate_source(
         raise TaskError(f"{file}: {error}") from None
     except (AttributeError, KeyError, TypeError):
         raise TaskError(f"{file} is not laid out as a Compose file.") from None
-    require_consent(file, outside + [".env"] * _leaves(".env", folder), host_access)
+    if _leaves(".env", folder):
+        outside.append(".env")
+    require_consent(file, outside, host_access)
     texts = [
         *_strings(source, set()),
         *(read_text(folder / path) for path in [".env", *env_files] if (folder / path).is_file()),
@@ -84,7 +85,8 @@ def host_demands(model: Json, folder: Path) -> Iterator[str]:
             demands.append("network_mode")
         if service.get("deploy", {}).get("resources", {}).get("reservations", {}).get("devices"):
             demands.append("deploy.resources.reservations.devices")
-        if (build := service.get("build")) and (
+        build = service.get("build")
+        if build and (
             _leaves(build["context"], folder)
             or _leaves(str(Path(build["context"], build.get("dockerfile", ""))), folder)
         ):
