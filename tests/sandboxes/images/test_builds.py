@@ -152,7 +152,8 @@ async def test_a_build_ends_with_its_runner(engine, tmp_path, how):
         build = asyncio.create_task(make_backend("docker", BackendOptions()).build(context))
         end = build.cancel
     else:
-        code = "import asyncio, pathlib, sys; from harbor_env.sandboxes import BackendOptions, docker; "
+        code = "import asyncio, pathlib, sys; from harbor_env.sandboxes import BackendOptions; "
+        code += "from harbor_env.sandboxes.backends import docker; "
         code += "asyncio.run(docker.DockerBackend(BackendOptions()).build(pathlib.Path(sys.argv[1])))"
         runner = await asyncio.create_subprocess_exec(
             sys.executable, "-c", code, context, env=os.environ | {"TMPDIR": str(tmp_path.parent)}
