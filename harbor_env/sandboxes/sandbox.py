@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import dataclasses
+import logging
 import posixpath
 import re
 import time
@@ -11,15 +12,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from harbor_env.errors import SandboxError, TaskError
-from harbor_env.sandboxes.backend import KEEP_ALIVE, Image, Machine
 from harbor_env.sandboxes.commands import Command, ExecResult
 from harbor_env.sandboxes.download import Download
 from harbor_env.sandboxes.files import Files
 from harbor_env.sandboxes.folders import Folders
 from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.machine import Machine
 from harbor_env.sandboxes.network.sockets import Listener
 from harbor_env.sandboxes.process_tree import Process
 from harbor_env.sandboxes.processes import Processes
+from harbor_env.sandboxes.spec import KEEP_ALIVE, Image
 from harbor_env.sandboxes.users import look_up_user
 
 if TYPE_CHECKING:
@@ -31,9 +33,14 @@ _IDLE_COMMANDS = (("sleep", "infinity"), ("tail", "-f", "/dev/null"))
 _WRAPPERS = ("sh", "bash", "dash", "ash", "tini", "dumb-init", "su", "runuser", "sudo")
 _LOOK_AGAIN_SEC = 0.1
 
+logger = logging.getLogger("harbor_env")
+
 
 class Sandbox:
-    """The methods down to `download` are public: hooks reach them through `state["sandbox"]`."""
+    """A running sandbox, in which to run commands and move files.
+
+    The methods down to `download` are public: hooks reach them through `state["sandbox"]`.
+    """
 
     def __init__(self, machine: Machine, image: Image, env: Mapping[str, str], workdir: str | None) -> None:
         self.id = machine.id
@@ -42,7 +49,7 @@ class Sandbox:
         self.machine = machine
         self.files = Files(machine.link)
         self.folders = Folders(self.files)
-        self.processes = Processes(machine.link, self.files)
+        self.processes = Processes(machine.link, self.files, machine.supervisor_pid)
         self._env = env
         self._image_env: dict[str, str] | None = None
         self.relay: Relay | None = None
@@ -172,6 +179,7 @@ class Sandbox:
         if not self.stopped:
             self.stopped = True
             await uninterrupted(self._tear_down())
+            logger.debug("stopped the sandbox %s", self.id)
 
     async def _tear_down(self) -> None:
         try:

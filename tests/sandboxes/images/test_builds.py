@@ -17,9 +17,9 @@ import pytest
 from harbor_env import run_job
 from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError
 from harbor_env.sandboxes import BackendOptions, Sandbox, SandboxSpec
-from harbor_env.sandboxes.backend import Recipe
 from harbor_env.sandboxes.images.context import base_images
 from harbor_env.sandboxes.registry import make_backend
+from harbor_env.sandboxes.spec import Recipe
 from support.archives import write_image
 from support.cli import harbor_env, trials_of
 from support.needs import BASE_ARCHIVE, BASE_IMAGE
@@ -152,7 +152,8 @@ async def test_a_build_ends_with_its_runner(engine, tmp_path, how):
         build = asyncio.create_task(make_backend("docker", BackendOptions()).build(context))
         end = build.cancel
     else:
-        code = "import asyncio, pathlib, sys; from harbor_env.sandboxes import BackendOptions, docker; "
+        code = "import asyncio, pathlib, sys; from harbor_env.sandboxes import BackendOptions; "
+        code += "from harbor_env.sandboxes.backends import docker; "
         code += "asyncio.run(docker.DockerBackend(BackendOptions()).build(pathlib.Path(sys.argv[1])))"
         runner = await asyncio.create_subprocess_exec(
             sys.executable, "-c", code, context, env=os.environ | {"TMPDIR": str(tmp_path.parent)}

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import io
+import logging
 import struct
 import tarfile
 import uuid
@@ -13,21 +14,16 @@ from pathlib import Path
 from typing import Any
 
 from harbor_env.errors import ResourcesUnavailableError, SandboxError
-from harbor_env.sandboxes.backend import (
-    SUPERVISOR,
-    BackendOptions,
-    Capabilities,
-    Image,
-    Machine,
-    Recipe,
-    SandboxSpec,
-    supervisor_path,
-)
+from harbor_env.sandboxes.backend import ALL_LIMITS, Backend, Builder, Capabilities, Finding
+from harbor_env.sandboxes.backends.docker.diagnosis import diagnose_docker, engine_builder
 from harbor_env.sandboxes.backends.docker.endings import EndingWatch
 from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
-from harbor_env.sandboxes.backends.docker.images import Images
+from harbor_env.sandboxes.backends.docker.images import EngineImages
 from harbor_env.sandboxes.backends.docker.services import Services
 from harbor_env.sandboxes.lifetime import uninterrupted
+from harbor_env.sandboxes.machine import Machine
+from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe, SandboxSpec
+from harbor_env.sandboxes.supervisor.binary import SUPERVISOR, supervisor_path
 from harbor_env.sandboxes.supervisor.link import Link, Request
 
 LABEL = "harbor-env.sandbox"
@@ -36,16 +32,44 @@ _TUN = {"PathOnHost": "/dev/net/tun", "PathInContainer": "/dev/net/tun", "Cgroup
 _FOR_A_RELAY = {"CapAdd": ["NET_ADMIN"], "Devices": [_TUN]}  # The supervisor drops the capability before any command.
 _STREAM_HEADER = struct.Struct(">BxxxI")
 
+logger = logging.getLogger("harbor_env")
 
-class DockerBackend:
+
+class DockerBackend(Backend):
+    """Sandboxes as containers of a Docker engine, with the supervisor as process 1."""
+
     name = "docker"
-    capabilities = Capabilities(compose=True, gpus=True)
+    capabilities = Capabilities(
+        builds=True,
+        buildkit=True,
+        no_network=True,
+        gpus=True,
+        limits=ALL_LIMITS,
+        compose=True,
+        allowlists=True,
+        layers=True,
+        protected_supervisor=True,
+    )
 
     def __init__(self, options: BackendOptions) -> None:
-        self.options = options
+        super().__init__(options)
         self._engine = Engine()
-        self._images = Images(self._engine, options)
+        self._images = EngineImages(self._engine, options)
         self._quotas: bool | None = None
+
+    @classmethod
+    async def diagnose(cls) -> list[Finding]:
+        return await diagnose_docker()
+
+    @classmethod
+    async def clean(cls, *, images: bool) -> list[str]:
+        from harbor_env.sandboxes.backends.docker.leftovers import clean_docker
+
+        return await clean_docker(images=images)
+
+    @classmethod
+    async def find_builder(cls, options: BackendOptions) -> Builder:
+        return await engine_builder(options) or "buildkit"
 
     async def pull(self, reference: str) -> Image:
         return await self._images.pull(reference)
@@ -103,6 +127,7 @@ class DockerBackend:
         except BaseException:
             await uninterrupted(asyncio.gather(destroy(), return_exceptions=True))
             raise
+        logger.debug("docker: launched %s from %s", container, spec.image.name)
         preserve = functools.partial(self._preserve, container, spec.image)
         watch = EndingWatch(self._engine, container, link)
         unenforced = ("storage_mb",) if spec.storage_mb and not has_quota else ()

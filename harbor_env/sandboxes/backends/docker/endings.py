@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.backend import Ending
 from harbor_env.sandboxes.backends.docker.engine import Engine
+from harbor_env.sandboxes.machine import Ending
 from harbor_env.sandboxes.supervisor.link import Link
 
 _PATIENCE_SEC = 10
@@ -56,7 +56,7 @@ class EndingWatch:
             return "inside"
         if "die" not in latest:
             return "outside"
-        status = int(latest["die"]["AgentRunner"]["Attributes"]["exitCode"])
+        status = int(latest["die"]["Actor"]["Attributes"]["exitCode"])
         if (
             status == _KILLED
             and "oom" in latest

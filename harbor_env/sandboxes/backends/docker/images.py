@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import functools
 import hashlib
+import logging
 import warnings
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from pathlib import Path
@@ -14,7 +15,6 @@ from docker.auth import load_config, resolve_repository_name
 from docker.errors import APIError, DockerException
 
 from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError, UnsupportedFeatureError
-from harbor_env.sandboxes.backend import BackendOptions, Image, Recipe
 from harbor_env.sandboxes.backends.docker.buildkit import BuildKit
 from harbor_env.sandboxes.backends.docker.engine import Engine, explain
 from harbor_env.sandboxes.backends.docker.loading import LOADED, load
@@ -24,14 +24,17 @@ from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.errors import build_error
 from harbor_env.sandboxes.images.names import full_name
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
+from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe
 
 if TYPE_CHECKING:
     from harbor_env.sandboxes.images.dockerfile import Dockerfile
 
 REPOSITORY = "harbor-env-build"
 
+logger = logging.getLogger("harbor_env")
 
-class Images:
+
+class EngineImages:
     """An engine's images. A build is tagged by a digest of all that went into it."""
 
     def __init__(self, engine: Engine, options: BackendOptions) -> None:
@@ -83,6 +86,7 @@ class Images:
         return await self.known.get(f"docker pull {reference}", lambda: self._pull(reference))
 
     async def _pull(self, reference: str) -> Image:
+        logger.debug("docker: pulling %s, unless the engine has it", reference)
         if image := await self.inspect(reference):
             return image
         if archive := find_loaded(reference):
@@ -100,6 +104,7 @@ class Images:
         return await self.require(tag)
 
     async def _build(self, context: BuildContext, digest: str, siblings: Mapping[str, str]) -> Image:
+        logger.debug("docker: building %s, unless the engine has it", context.folder)
         file = context.dockerfile((await self._engine_version())["Arch"])
         bases = await self._bases(file, siblings)
         renamed = {name: base.name for name, base in bases.items() if base.name != name}
