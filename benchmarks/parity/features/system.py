@@ -70,7 +70,9 @@ def devices(random):
 
 
 def hosts(random):
-    seen = {"name": "getent hosts db.test", "localhost": "getent ahostsv4 localhost", **stat_of("/etc/hosts")}
+    # Files only: getent would also ask a name server, and wait for it.
+    seen = {"name": "getent -s files hosts db.test", "localhost": "getent -s files ahostsv4 localhost"}
+    seen |= stat_of("/etc/hosts")
     line = "127.0.0.1 db.test"
     return [
         Feature("hosts-appended", solve=f"echo {line} >> /etc/hosts", tests_see=seen),
