@@ -11,8 +11,7 @@ import numpy as np
 from openai import AsyncOpenAI
 from tiny_policy import Weights, new_weights, next_word_chances, serve, write_tasks
 
-from harbor_env import HarborEnv, training_samples
-from harbor_env.adapters.verifiers.samples import Sample
+from harbor_env import HarborEnv, Sample, training_samples
 
 STEPS, GROUP_SIZE, EPOCHS, LEARNING_RATE, CLIP = 16, 16, 2, 0.8, 0.5
 SAMPLING = {"logprobs": True, "extra_body": {"return_token_ids": True}}

@@ -1,6 +1,9 @@
 """What can go wrong in a trial, and whose fault it is. Where Harbor has the same error, the name is Harbor's."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from pydantic import ValidationError
 
 Owner = Literal["agent", "verifier", "task", "infrastructure"]
 
@@ -170,3 +173,12 @@ class UnusableRewardError(VerifierError):
     """Harbor accepts these rewards, but they hold no finite number to train on."""
 
     reason_code = "harbor_result_invalid"
+
+
+def describe_invalid(error: "ValidationError") -> str:
+    """On one line: each key, and what is wrong with it."""
+    problems = []
+    for each in error.errors():
+        key, problem = ".".join(map(str, each["loc"])), each["msg"].removeprefix("Value error, ")
+        problems.append(f"{key}: {problem}" if key else problem)
+    return "; ".join(problems)

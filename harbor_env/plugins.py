@@ -31,7 +31,7 @@ _BUILT_IN: dict[Kind, dict[str, str]] = {
         "benchflow": "harbor_env.formats.benchflow.format:BenchFlowFormat",
         "harbor": "harbor_env.formats.harbor:HarborFormat",
     },
-    "sources": {"folder": "harbor_env.sources.folder:FolderSource"},
+    "sources": {"file": "harbor_env.sources.source:FileSource"},
 }
 _NOUNS = {"agents": "agent", "backends": "sandbox", "formats": "task format", "sources": "task source"}
 

@@ -5,12 +5,13 @@ import os
 
 import pytest
 
-from harbor_env.agents import make_agent
 from harbor_env.errors import SandboxError
+from harbor_env.rollout import Runner
+from harbor_env.rollout.attempt import Attempt
 from harbor_env.sandboxes import BackendOptions
 from harbor_env.sandboxes.registry import make_backend
 from harbor_env.sources import load_task
-from harbor_env.trial import Trial, TrialConfig
+from harbor_env.trial.output.logs import LogFolder
 from support.model_server import ModelServer
 from support.needs import BASE_ARCHIVE, BASE_IMAGE, require
 from support.peers import HARBOR_OF_RULES
@@ -123,13 +124,24 @@ def package(tmp_path):
     return functools.partial(write_package, tmp_path / "tasks" / "package")
 
 
+@functools.cache
+def runner_on(sandbox):
+    return Runner(sandbox=sandbox, max_retries=0)
+
+
 @pytest.fixture
 def run(backend):
-    """Runs a task's folder with the oracle, or with a command."""
+    """Runs a task's folder with the oracle, or with a command. `logs_dir` is the trial's own folder."""
 
-    async def run(folder, command=None, logs_dir=None, install=None, **settings):
-        agent = make_agent(None if command else "oracle", command, install)
-        return await Trial(load_task(folder), agent, backend, TrialConfig(**settings), logs_dir=logs_dir).run()
+    async def run(folder, command=None, logs_dir=None, **options):
+        @contextlib.asynccontextmanager
+        async def attempt():
+            yield Attempt(load_task(folder), log_folder=logs_dir and LogFolder(logs_dir))
+
+        runner = runner_on(backend.name).with_options(
+            agent=None if command else "oracle", run_command=command, **options
+        )
+        return await runner.run_attempts(attempt)
 
     return run
 

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from harbor_env.errors import NonZeroAgentExitCodeError
-from harbor_env.gateway import Session
+from harbor_env.errors import ApiError, NonZeroAgentExitCodeError
+from harbor_env.gateway import Json, Session
 from harbor_env.sandboxes import Command, ExecResult, Sandbox
 from harbor_env.scoring import Rules
 from harbor_env.tasks import Step
@@ -39,8 +39,22 @@ class Workspace:
     has_user: bool = False  # who answers a question once the agent has stopped
     latest: Command | None = field(default=None, init=False)
 
+    @property
+    def instruction(self) -> str:
+        return self.step.instruction
+
+    async def complete(self, request: Json) -> Json:
+        """Ask the model: a chat-completions request in, a completion out. The call is recorded as a turn."""
+        if self.session is None:
+            raise ApiError("This rollout has no model.", 400)
+        # A copy, since an agent may go on to append to its list of messages.
+        messages = request.get("messages")
+        return await self.session.complete(
+            request | {"messages": list(messages) if isinstance(messages, list) else None}
+        )
+
     async def run(self, command: str, env: Mapping[str, str] | None = None, timeout: float | None = None) -> ExecResult:
-        """`env` gives defaults: what the caller or the task set wins."""
+        """Run a command with bash. `env` gives defaults: what the caller or the task set wins."""
         variables = {**(env or {}), **self.env}
         self.latest = await self.sandbox.spawn(command, user=self.step.agent.user, env=variables, cwd=self.workdir)
         return await self.sandbox.finish(self.latest, timeout)
@@ -73,12 +87,27 @@ class Workspace:
 
 
 class Agent(ABC):
-    name: str
+    """What acts on a task. One instance serves many rollouts at once, so keep nothing of a rollout on it.
+
+    >>> class Toucher(Agent):
+    ...     name = "toucher"
+    ...
+    ...     async def run(self, workspace):
+    ...         await workspace.run("touch done")
+    """
+
+    name: str  # in results; by default the class's own
     version = "1.0.0"
     uses_model = True
     calls_from_sandbox = True  # and so needs the gateway's port
     speaks_on_stdout = False  # to a simulated user, who otherwise hears only the model
+    runs_solution = False  # as the oracle does, which needs solve.sh and is given solution.env
     install: Install | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not hasattr(cls, "name"):
+            cls.name = cls.__name__
 
     @abstractmethod
     async def run(self, workspace: Workspace) -> None:

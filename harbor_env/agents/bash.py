@@ -33,11 +33,12 @@ _TOOL = {
 
 
 class Bash(Agent):
+    """Lets the model run commands through one tool, until it answers without calling it."""
+
     name = "bash"
     calls_from_sandbox = False
 
     async def run(self, workspace: Workspace) -> None:
-        assert workspace.session
         messages: list[Json] = [
             {
                 "role": "system",
@@ -49,7 +50,7 @@ class Bash(Agent):
         ]
         with contextlib.suppress(ApiError):  # The session has noted it, and the work so far is graded.
             while True:
-                completion = await workspace.session.complete({"messages": list(messages), "tools": [_TOOL]})
+                completion = await workspace.complete({"messages": messages, "tools": [_TOOL]})
                 answer = completion["choices"][0]["message"]
                 messages.append({key: value for key, value in answer.items() if value or key == "content"})
                 if not answer.get("tool_calls"):

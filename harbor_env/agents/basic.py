@@ -4,6 +4,8 @@ from harbor_env.agents.agent import Agent, Install, Workspace
 
 
 class CommandAgent(Agent):
+    """A shell command, which finds the model and the instruction through its variables."""
+
     speaks_on_stdout = True
 
     def __init__(self, command: str, install: Install | None = None, name: str = "command") -> None:
@@ -17,6 +19,7 @@ class Oracle(Agent):
     """Runs solve.sh as the rules' peer does. Harbor and BenchFlow keep its folder's name, and ignore its status."""
 
     name = "oracle"
+    runs_solution = True
     uses_model = False
     log = "/logs/agent/oracle.txt"
 
@@ -29,11 +32,13 @@ class Oracle(Agent):
         await files.upload(solution, place := f"/{solution.name}", harborignore=workspace.rules.reads_harborignore)
         await files.make_executable(script := f"{place}/solve.sh")
         # The subshell lets bash take over a script that has no #! line.
-        command = f"bash {script}" if workspace.rules.as_benchflow else f"({script})"
+        command = f"bash {script}" if workspace.rules.oracle_runs_by_bash else f"({script})"
         await workspace.run(f"{command} > {self.log} 2>&1", {"DEBIAN_FRONTEND": "noninteractive"})
 
 
 class Nop(Agent):
+    """Does nothing, which shows what a task pays for free."""
+
     name = "nop"
     uses_model = False
 

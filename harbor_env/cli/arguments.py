@@ -34,7 +34,7 @@ def plain_errors(status: int = 1) -> Iterator[None]:
     from pydantic import ValidationError
 
     from harbor_env.cli.display import printable
-    from harbor_env.formats.harbor import describe_invalid
+    from harbor_env.errors import describe_invalid
 
     try:
         yield

@@ -36,7 +36,9 @@ def trial_flags(entrance: Entrance) -> Callable[[Command], Command]:
 def given_flags(flags: dict[str, Any]) -> dict[str, Any]:
     """Those that the user typed. The defaults of the rest are the library's to choose."""
     context = click.get_current_context()
-    return {name: value for name, value in flags.items() if context.get_parameter_source(name) != ParameterSource.DEFAULT}
+    return {
+        name: value for name, value in flags.items() if context.get_parameter_source(name) != ParameterSource.DEFAULT
+    }
 
 
 def flags_of(option: Option) -> tuple[str, ...]:
@@ -62,7 +64,9 @@ def _as_flag(option: Option, schema: dict[str, Any]) -> Callable[[Any], Any]:
     return click.option(*flags, option.name, help=help, **how)
 
 
-def _number_type(schema: dict[str, Any]) -> click.ParamType:
+def _number_type(schema: dict[str, Any]) -> click.IntRange | click.FloatRange:
     if schema["type"] == "integer":
         return click.IntRange(schema["exclusiveMinimum"] + 1 if "exclusiveMinimum" in schema else schema.get("minimum"))
-    return click.FloatRange(schema.get("exclusiveMinimum", schema.get("minimum")), min_open="exclusiveMinimum" in schema)
+    return click.FloatRange(
+        schema.get("exclusiveMinimum", schema.get("minimum")), min_open="exclusiveMinimum" in schema
+    )

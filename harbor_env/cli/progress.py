@@ -52,7 +52,7 @@ def run_with_display(job: Job, *, quiet: bool) -> int:
 
 
 def _follower(job: Job, progress: Progress) -> Callable[[Record], None]:
-    title, due = f"Trials ({job.runner.provider.name})", 0.0
+    title, due = f"Trials ({job.writer.sandbox})", 0.0
     bar = progress.add_task(title, total=len(job.planned), completed=len(job.records), live="")
 
     def follow(_: Record) -> None:

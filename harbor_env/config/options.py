@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel, Field
 
@@ -27,8 +27,7 @@ class Option:
     not_for: tuple[Entrance, ...]
 
 
-@dataclass(frozen=True)
-class OldSpelling:
+class OldSpelling(NamedTuple):
     """An earlier name of an option, which keeps working."""
 
     option: str

@@ -1,7 +1,7 @@
 """The kinds of value that options and task files share."""
 
 import re
-from typing import Annotated, Protocol, runtime_checkable
+from typing import Annotated, Any, Protocol, runtime_checkable
 
 from pydantic import AfterValidator, Field, InstanceOf, PlainSerializer, PlainValidator, WithJsonSchema
 
@@ -14,7 +14,7 @@ class AgentLike(Protocol):
 
     name: str
 
-    def run(self, *arguments: object) -> object: ...
+    def run(self, workspace: Any) -> Any: ...
 
 
 def _variables(env: dict[str, str]) -> dict[str, str]:
@@ -32,7 +32,9 @@ def _storable_url(url: str) -> str:
     return url
 
 
-@@WITHOUT@@
+def without_credentials(text: str) -> str:
+    return re.sub(r"(https?://)[^/@\s]+@", r"\1", text)
+
 
 _AS_TEXT = WithJsonSchema({"type": "string"})
 

@@ -1,5 +1,6 @@
 """The reader of Harbor's layout: task.toml, instruction.md, environment/, tests/, solution/ and steps/."""
 
+import os
 import re
 from itertools import dropwhile
 from pathlib import Path
@@ -8,12 +9,32 @@ from typing import Any
 import tomli
 from pydantic import ValidationError
 
-from harbor_env.errors import TaskError
+from harbor_env.errors import TaskError, describe_invalid
 from harbor_env.tasks.config import NetworkSection, StepConfig, TaskConfig
 from harbor_env.tasks.task import Step, Task
 from harbor_env.tasks.text_files import read_text, require_inside
+from harbor_env.trial.task_format import TaskFormat
 
 _CANARY_COMMENT = re.compile(r"#.*canary.*|<!--.*canary.*-->", re.IGNORECASE)
+_SIGNS = ("instruction.md", "environment/Dockerfile", "tests/test.sh", "solution/solve.sh")
+
+
+class HarborFormat(TaskFormat):
+    """A folder with a task.toml and an instruction.md."""
+
+    def detect(self, directory: Path) -> bool:
+        # Strings and os.path: pathlib would take a third of the time to load a large dataset.
+        return os.path.lexists(f"{directory}/task.toml")
+
+    def resembles(self, directory: Path) -> bool:
+        return any(os.path.lexists(f"{directory}/{sign}") for sign in _SIGNS)
+
+    def load(self, directory: Path) -> Task:
+        return read_harbor_task(directory)
+
+    def parts_read(self, directory: Path) -> tuple[list[str], list[str]]:
+        """Not the whole folder, where a README or the job itself may change."""
+        return ["task.toml", "instruction.md"], ["environment", "tests", "solution", "steps"]
 
 
 def read_harbor_task(directory: Path) -> Task:
@@ -38,11 +59,6 @@ def strip_canary(instruction: str) -> str:
     """Drop the canary comments at the very top, and the blank lines after them."""
     lines = dropwhile(lambda line: _CANARY_COMMENT.fullmatch(line.strip()), instruction.split("\n"))
     return "\n".join(dropwhile(lambda line: not line.strip(), lines))
-
-
-def describe_invalid(error: ValidationError) -> str:
-    problems = ((".".join(map(str, each["loc"])), each["msg"].removeprefix("Value error, ")) for each in error.errors())
-    return "; ".join(f"{key}: {problem}" if key else problem for key, problem in problems)
 
 
 def _read_only_step(directory: Path, config: TaskConfig) -> Step:

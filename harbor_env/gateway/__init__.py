@@ -2,6 +2,6 @@
 
 from harbor_env.gateway.session import Limits, Session
 from harbor_env.gateway.turns import Turn
-from harbor_env.models.chat import Json, Model, OpenAIModel
+from harbor_env.models.chat import Json, Model
 
-__all__ = ["Json", "Limits", "Model", "OpenAIModel", "Session", "Turn"]
+__all__ = ["Json", "Limits", "Model", "Session", "Turn"]

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from harbor_env.gateway.turns import TokenIds
 
 HOW_TO_GET_IDS = (
-    'Ask a server such as vLLM for them with sampling_args={"logprobs": True, "extra_body": {"return_token_ids": True}}.'
+    "Ask a server such as vLLM for them with "
+    'sampling_args={"logprobs": True, "extra_body": {"return_token_ids": True}}.'
 )
 
 

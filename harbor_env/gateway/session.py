@@ -16,14 +16,16 @@ _FULL_CONTEXT = "prompt_too_long"
 
 @dataclass(frozen=True)
 class Limits:
+    """What ends an agent's calls. Each spans all steps."""
+
     max_turns: int | None = None
     max_completion_tokens: int | None = None
 
 
 class Session:
-    def __init__(
-        self, model: Model, limits: Limits | None = None, on_turn: Callable[[Turn], Awaitable[None]] | None = None
-    ) -> None:
+    """One rollout's calls to its model."""
+
+    def __init__(self, model: Model, limits: Limits | None = None) -> None:
         self.model = model
         self.turns: list[Turn] = []
         self.limit: str | None = None  # named as in verifiers; once set, the next call ends the agent
@@ -33,7 +35,7 @@ class Session:
         self.follows_policy = False  # as another role does, whose very first prompt the policy may have filled
         self._failed_at, self._failed_with_tools = 0.0, False
         self.limits = limits or Limits()
-        self._on_turn = on_turn
+        self.on_turn: Callable[[Turn], Awaitable[None]] | None = None
         self._calls_under_way = 0
         self._completion_tokens = 0
         self._recorded_bytes = 0
@@ -65,8 +67,8 @@ class Session:
                 raise CallLimitError(limit)
             turn = Turn(request, await self.model.complete(request), started, time.time())
             token_ids(turn.completion)
-            if self._on_turn:
-                await self._on_turn(turn)
+            if self.on_turn:
+                await self.on_turn(turn)
         except ApiError as error:
             self._note_failure(error, request)
             raise
@@ -94,8 +96,10 @@ class Session:
 
     def _note_failure(self, error: ApiError, request: Json) -> None:
         has_tools = bool(request.get("tools"))
-        is_first = not (self.follows_policy or any(turn.request.get("tools") or not has_tools for turn in self.turns))
-        if is_first and isinstance(error, BadRequestError) and not isinstance(error, CallLimitError):
+        # A call for a title, which has no tools, says nothing of whether calls with tools can work.
+        comparable_turns = [turn for turn in self.turns if turn.request.get("tools")] if has_tools else self.turns
+        policy_has_acted = self.follows_policy or bool(comparable_turns)
+        if not policy_has_acted and isinstance(error, BadRequestError) and not isinstance(error, CallLimitError):
             # The policy has had no say yet, so the server or the agent is set up wrongly.
             error = ApiError(f"The model server refused the agent's first call: {error}", error.status)
         if isinstance(error, CallLimitError | ContextWindowExceededError):

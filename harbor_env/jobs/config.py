@@ -2,29 +2,52 @@
 
 import os
 import re
+from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
+from harbor_env.config.trial import TrialConfig
+from harbor_env.config.values import Count, Variables, without_credentials
 from harbor_env.models.chat import require_one_choice
 from harbor_env.scoring import Metric
-from harbor_env.sources.git import without_credentials
-from harbor_env.tasks.config import Variables, folder_name
-from harbor_env.trial import TrialConfig
+from harbor_env.sources.source import local_folder
+from harbor_env.tasks.config import folder_name
 
 FolderName = Annotated[str, AfterValidator(folder_name)]
-Count = Annotated[int, Field(gt=0)]
 Price = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 AbsolutePath = Annotated[Path, AfterValidator(lambda path: path.expanduser().resolve())]
+_STORED_BESIDE_THE_SETTINGS = (
+    "max_turns",
+    "sandbox",
+    "stand_in_image",
+    "network",
+    "extra_hosts",
+    "rebuild",
+    "ray_address",
+)
 
 
 class Strict(BaseModel):
+    """A part of a job's settings, in which an unknown key is an error."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
 class ModelConfig(Strict):
+    """One of a job's models, in a form that can be stored."""
+
     name: str = Field(min_length=1)
     label: str | None = None  # for two checkpoints that are served under one name
     # Settled now, so that a job that is resumed in another shell asks the same server.
@@ -57,19 +80,26 @@ class ModelConfig(Strict):
         return self.prices and ((input_tokens or 0) * self.prices[0] + (output_tokens or 0) * self.prices[1]) / 1e6
 
 
-class AgentConfig(Strict):
+class JobAgent(Strict):
+    """One of a job's agents."""
+
     name: FolderName
-    command: str | None = None  # without one, the name is that of a built-in agent
+    command: str | None = None  # without one, the name is that of a built-in agent or a plug-in
+    is_instance: bool = False  # It cannot be stored, so whoever resumes the job must give it again.
+    instance: Any = Field(None, exclude=True)
     install: str | None = None
     env: Variables = Field(default_factory=dict)
 
 
 class DatasetConfig(Strict):
-    path: AbsolutePath | None = None
+    """One of a job's sets of tasks."""
+
+    path: Annotated[AbsolutePath, BeforeValidator(local_folder)] | None = None
     registry: str | None = None
     name: str | None = None
     version: str | None = None
     tasks: tuple[str, ...] | None = None
+    task_format: str | None = None
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -81,24 +111,31 @@ class DatasetConfig(Strict):
 
 
 class JobConfig(Strict):
+    """Every agent with every model, on every task, for every attempt."""
+
     name: FolderName = Field(default_factory=lambda: datetime.now().strftime("%Y-%m-%d__%H-%M-%S"))
     jobs_dir: AbsolutePath = Field(Path("jobs"), validate_default=True)
     layout: Literal["harbor", "rollout"] = "harbor"
-    agents: tuple[AgentConfig, ...]
+    agents: tuple[JobAgent, ...]
     datasets: tuple[DatasetConfig, ...]
     models: tuple[ModelConfig, ...] = ()
     metrics: tuple[Metric, ...] = ("mean",)
-    max_turns: Count | None = None
     n_attempts: Count = 1
     n_concurrent: Count = 4
-    sandbox: str = "auto"
-    stand_in_image: bool = False
-    network: str | None = None
-    extra_hosts: dict[str, str] = Field(default_factory=dict)
-    rebuild: bool = False
-    ray_address: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "warning"
     settings: TrialConfig = Field(default_factory=TrialConfig)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_options(cls, fields: Any) -> Any:
+        beside = {name: fields[name] for name in _STORED_BESIDE_THE_SETTINGS if name in fields}
+        rest = {name: value for name, value in fields.items() if name not in beside}
+        return rest | {"settings": dict(fields.get("settings") or {}) | beside}
+
+    @model_serializer(mode="wrap")
+    def _as_stored(self, serialize: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        stored = serialize(self)
+        return stored | {name: stored["settings"].pop(name) for name in _STORED_BESIDE_THE_SETTINGS}
 
     @property
     def directory(self) -> Path:

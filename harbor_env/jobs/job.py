@@ -9,6 +9,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
+from harbor_env.agents import Agent
 from harbor_env.gateway import Json
 from harbor_env.jobs.config import JobConfig, Strict
 from harbor_env.jobs.job_file import read_job_file
@@ -19,7 +20,7 @@ from harbor_env.jobs.records import FORMAT_VERSION, Record, record_of, require_k
 from harbor_env.jobs.secrets import hide_secrets
 from harbor_env.jobs.stats import job_stats
 from harbor_env.jobs.store import as_stored, lock_folder, read_json, write_json
-from harbor_env.jobs.trial_writer import Runner
+from harbor_env.jobs.trial_writer import TrialWriter
 from harbor_env.trial.result import now
 
 _SAVE_EVERY_SEC, _SAVING_SHARE = 5, 0.01
@@ -36,12 +37,14 @@ class StoredJob(Strict):
 
 
 class Job:
+    """A job's folder, held for as long as its trials run."""
+
     def __init__(self, stored_job: StoredJob) -> None:
         self.config = stored_job.job
         self._stored_job = stored_job
         self._layout = LAYOUTS[self.config.layout](self.config)
         self.planned = plan_trials(self.config, list_pairs(self.config), stored_job.tasks)
-        self.runner = Runner(self.config, self._layout)
+        self.writer = TrialWriter(self.config, self._layout)
         self.records: list[Record] = []
         self._lock = -1
         self._next_save = 0.0
@@ -66,13 +69,18 @@ class Job:
         return cls.create(file.as_config(**overrides), file.model_dump(mode="json", exclude_unset=True))
 
     @classmethod
-    def resume(cls, folder: Path, **overrides: Any) -> Self:
+    def resume(cls, folder: Path, agent: Agent | None = None, **overrides: Any) -> Self:
         folder = folder.expanduser().resolve()
         stored = read_json(folder / "config.json") if (folder / "config.json").is_file() else {}
         if "harbor_env" not in stored:
             raise ValueError(f"{folder} is not a job that harbor-env began: no config.json there says how to go on.")
         section = require_known_format(stored["harbor_env"])
         section["job"] |= {"jobs_dir": folder.parent, "name": folder.name, "rebuild": False} | overrides
+        if agent is not None:
+            stored_agent = section["job"]["agents"][0]
+            if not (stored_agent.get("is_instance") and stored_agent["name"] == agent.name):
+                raise ValueError(f"This job did not begin with an instance of an agent named {agent.name}.")
+            stored_agent["instance"] = agent
         stored_job, lock = StoredJob.model_validate(section), lock_folder(folder)
         try:
             require_unchanged(stored_job.tasks)
@@ -103,7 +111,7 @@ class Job:
 
     async def _work(self, queue: Iterator[PlannedTrial], on_trial: Callable[[Record], None]) -> None:
         for planned in queue:
-            self.records.append(await self.runner.run(planned))
+            self.records.append(await self.writer.run(planned))
             on_trial(self.records[-1])
             if time.monotonic() > self._next_save:
                 self._save(over=False)

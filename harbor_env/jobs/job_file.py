@@ -1,24 +1,56 @@
 """job.yaml and job.json, in Rollout's format with a few keys of our own."""
 
+import functools
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from harbor_env.config.trial import NamedRules, Positive, RetryPolicy, StorableUrl
-from harbor_env.formats.harbor import describe_invalid
-from harbor_env.jobs.config import AgentConfig, Count, DatasetConfig, FolderName, JobConfig, ModelConfig, Strict
+from harbor_env.config.options import options_of
+from harbor_env.config.trial import TrialConfig
+from harbor_env.config.values import Count, Positive, Variables
+from harbor_env.errors import describe_invalid
+from harbor_env.jobs.config import DatasetConfig, FolderName, JobAgent, JobConfig, ModelConfig, Strict
 from harbor_env.jobs.file_syntax import read_document, with_numbers
-from harbor_env.scoring import Metric, get_rules
-from harbor_env.tasks.config import Variables
-from harbor_env.trial import TrialConfig
+from harbor_env.plugins import suggestion
+from harbor_env.sandboxes.registry import require_sandbox_name
+from harbor_env.scoring import Metric
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]  # 0 is "not set"
 WholeAmount = Annotated[int, Field(ge=0)]
 TaskName = Annotated[str, Field(pattern=r"^[a-zA-Z0-9][a-zA-Z0-9_.-]*$")]
 
+# For each of our options, the key that Rollout's format has for it.
+_IN_ROLLOUTS_KEYS = {
+    "timeout_multiplier": "timeout_multiplier",
+    "instruction_path": "instruction_path",
+    "max_turns": "max_turns",
+    "sandbox": "environment.type",
+    "force_build": "environment.force_build",
+    "rebuild": "environment.force_build",
+    "preserve": "environment.preserve_env",
+    "cpus": "environment.override_cpus",
+    "memory_mb": "environment.override_memory_mb",
+    "storage_mb": "environment.override_storage_mb",
+    "verify": "verifier.disable",
+    "verifier_timeout_sec": "verifier.override_timeout_sec",
+    "max_verifier_timeout_sec": "verifier.max_timeout_sec",
+    "max_retries": "retry.max_attempts",
+    "retry_delay_sec": "retry.initial_delay_ms",
+    "retry_max_delay_sec": "retry.max_delay_ms",
+    "retry_backoff": "retry.multiplier",
+}
+_SET_ELSEWHERE = {
+    **_IN_ROLLOUTS_KEYS,
+    **dict.fromkeys(("agent", "run_command", "install", "agent_env"), "agents"),
+    **dict.fromkeys(("network", "extra_hosts", "stand_in_image", "ray_address"), "environment.provider_config"),
+}
+_OPTIONS = {each.name for each in options_of(TrialConfig, "job")}
+
 
 class Section(Strict):
+    """A table of the file, in which a key with no value counts as absent."""
+
     @model_validator(mode="before")
     @classmethod
     def _empty_is_absent(cls, fields: Any) -> Any:
@@ -27,41 +59,53 @@ class Section(Strict):
         return {key: value for key, value in fields.items() if value is not None or key not in cls.model_fields}
 
 
-class Retry(Section):
+class RetrySection(Section):
+    """`retry`."""
+
     max_attempts: WholeAmount = 3
     initial_delay_ms: Amount = 1000
     max_delay_ms: Amount = 30_000
     multiplier: float = Field(2, ge=1)
 
 
-class Provider(Section):
+class ProviderSection(Section):
+    """`environment.provider_config`."""
+
     network: str | None = None
     extra_hosts: dict[str, str] = Field(default_factory=dict)
     stand_in_image: bool = False
     ray_address: str | None = None
 
 
-class Environment(Section):
-    type: Literal["docker", "local", "auto"] = "auto"
+class EnvironmentSection(Section):
+    """`environment`."""
+
+    type: Annotated[str, AfterValidator(require_sandbox_name)] = "auto"
     force_build: bool = False
     preserve_env: Literal["never", "always", "on_failure"] = "never"
-    provider_config: Provider = Provider()
+    provider_config: ProviderSection = ProviderSection()
     override_cpus: Amount = 0
     override_memory_mb: WholeAmount = 0
     override_storage_mb: WholeAmount = 0
 
 
-class Verifier(Section):
+class VerifierSection(Section):
+    """`verifier`."""
+
     override_timeout_sec: Amount = 0
     max_timeout_sec: Amount = 0
     disable: bool = False
 
 
 class MetricEntry(Section):
+    """One of `metrics`."""
+
     type: Metric
 
 
-class Agent(Section):
+class AgentEntry(Section):
+    """One of `agents`."""
+
     name: FolderName
     description: str = ""
     install: str | None = None
@@ -77,7 +121,9 @@ class Agent(Section):
         return self
 
 
-class Registry(Section):
+class RegistrySection(Section):
+    """A dataset's `registry`."""
+
     path: Path | None = None
     url: str | None = Field(None, pattern=r"^https?://")
 
@@ -88,12 +134,15 @@ class Registry(Section):
         return self
 
 
-class Dataset(Section):
-    path: Path | None = None
-    registry: Registry | None = None
+class DatasetEntry(Section):
+    """One of `datasets`."""
+
+    path: str | None = None
+    registry: RegistrySection | None = None
     name: str | None = None
     version: str | None = None
     tasks: tuple[TaskName, ...] | None = Field(None, min_length=1)
+    task_format: str | None = None
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -105,85 +154,83 @@ class Dataset(Section):
 
     def as_config(self) -> DatasetConfig:
         registry = self.registry and str(self.registry.url or self.registry.path)
-        return DatasetConfig(path=self.path, registry=registry, name=self.name, version=self.version, tasks=self.tasks)
+        return DatasetConfig(
+            path=self.path,
+            registry=registry,
+            name=self.name,
+            version=self.version,
+            tasks=self.tasks,
+            task_format=self.task_format,
+        )
 
 
-class Model(ModelConfig):
+class ModelEntry(ModelConfig):
+    """One of `models`."""
+
     sampling_args: Annotated[dict[str, Any], BeforeValidator(with_numbers)] = Field(default_factory=dict)
 
 
 class JobFile(Section):
+    """The whole file. Beside these keys it takes any option that Rollout's format has no key for."""
+
+    model_config = ConfigDict(extra="allow")
+
     name: FolderName | None = None
     jobs_dir: Path = Path("jobs")
     n_attempts: Count = 1
     n_concurrent_trials: Count = 4
     timeout_multiplier: Positive = 1
-    retry: Retry = Retry()
+    retry: RetrySection = RetrySection()
     log_level: Literal["debug", "info", "warn", "warning", "error"] = "warning"
     instruction_path: str = Field("/tmp/instruction.md", pattern=r"^/.*[^/]$")
-    environment: Environment = Environment()
-    verifier: Verifier = Verifier()
+    environment: EnvironmentSection = EnvironmentSection()
+    verifier: VerifierSection = VerifierSection()
     metrics: tuple[MetricEntry, ...] = ()
-    agents: tuple[Agent, ...] = Field(min_length=1)
-    datasets: tuple[Dataset, ...] = Field(min_length=1)
+    agents: tuple[AgentEntry, ...] = Field(min_length=1)
+    datasets: tuple[DatasetEntry, ...] = Field(min_length=1)
     # Our own.
-    rules: NamedRules = get_rules("rollout")
-    models: tuple[Model, ...] = ()
+    models: tuple[ModelEntry, ...] = ()
     max_turns: Count | None = None
-    guard: bool = True
-    controls: bool = True
-    reward_key: str | None = None
-    allow_env: frozenset[str] = frozenset()
-    allow_host_access: bool = False
-    helper_base_url: StorableUrl | None = None
-    helper_api_key_env: str | None = None
-    helper_model: str | None = None
-    policy_roles: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _options_are_valid(self) -> Self:
+        for key in self.model_extra or ():
+            if key in _SET_ELSEWHERE:
+                raise ValueError(f"{key}: set this with {_SET_ELSEWHERE[key]}")
+            if key not in _OPTIONS:
+                hint = suggestion(key, [*JobFile.model_fields, *_OPTIONS - _SET_ELSEWHERE.keys()])
+                raise ValueError(f"{key}: this key is not supported{'.' if hint else ''}{hint}")
+        try:
+            self._settings()
+        except ValidationError as error:
+            raise ValueError(describe_invalid(error)) from None
+        return self
 
     def as_config(self, **overrides: Any) -> JobConfig:
         fields = {
             "layout": "rollout",
-            "agents": [AgentConfig(name=a.name, command=a.execute, install=a.install, env=a.env) for a in self.agents],
+            "agents": [JobAgent(name=a.name, command=a.execute, install=a.install, env=a.env) for a in self.agents],
             "datasets": [dataset.as_config() for dataset in self.datasets],
             "models": [model.model_dump() for model in self.models],
             "metrics": [metric.type for metric in self.metrics] or ["mean"],
             "n_concurrent": self.n_concurrent_trials,
-            "sandbox": self.environment.type,
-            "rebuild": self.environment.force_build,
             "log_level": "warning" if self.log_level == "warn" else self.log_level,
             "settings": self._settings(),
-            **self.environment.provider_config.model_dump(),
-            **self.model_dump(include={"name", "jobs_dir", "n_attempts", "max_turns"}, exclude_none=True),
+            **self.model_dump(include={"name", "jobs_dir", "n_attempts"}, exclude_none=True),
         }
         return JobConfig.model_validate(fields | overrides)
 
     def _settings(self) -> TrialConfig:
-        environment, retry = self.environment, self.retry
-        return TrialConfig(
-            rules=self.rules,
-            guard=self.guard,
-            controls=self.controls,
-            reward_key=self.reward_key,
-            allow_env=self.allow_env,
-            allow_host_access=self.allow_host_access,
-            **self.model_dump(include={"helper_base_url", "helper_api_key_env", "helper_model", "policy_roles"}),
-            verify=not self.verifier.disable,
-            verifier_timeout_sec=self.verifier.override_timeout_sec or None,
-            max_verifier_timeout_sec=self.verifier.max_timeout_sec or None,
-            timeout_multiplier=self.timeout_multiplier,
-            instruction_path=self.instruction_path,
-            force_build=environment.force_build,
-            preserve=environment.preserve_env,
-            cpus=environment.override_cpus or None,
-            memory_mb=environment.override_memory_mb or None,
-            storage_mb=environment.override_storage_mb or None,
-            retry=RetryPolicy(
-                max_retries=retry.max_attempts,
-                first_delay_sec=retry.initial_delay_ms / 1000,
-                longest_delay_sec=retry.max_delay_ms / 1000,
-                backoff=retry.multiplier,
-            ),
-        )
+        ours = {key: value for key, value in (self.model_extra or {}).items() if value is not None}
+        options = {"rules": "rollout", **self.environment.provider_config.model_dump(), **ours}
+        for name, key in _IN_ROLLOUTS_KEYS.items():
+            options[name] = functools.reduce(getattr, key.split("."), self)
+        for name in ("verifier_timeout_sec", "max_verifier_timeout_sec", "cpus", "memory_mb", "storage_mb"):
+            options[name] = options[name] or None
+        options["verify"] = not options["verify"]
+        options["retry_delay_sec"] /= 1000
+        options["retry_max_delay_sec"] /= 1000
+        return TrialConfig.model_validate(options)
 
 
 def read_job_file(path: Path) -> JobFile:
@@ -193,4 +240,4 @@ def read_job_file(path: Path) -> JobFile:
         return JobFile.model_validate(document)
     except ValidationError as error:
         problems = describe_invalid(error).replace("Extra inputs are not permitted", "this key is not supported")
-        raise ValueError(f"{path}: {problems}.") from None
+        raise ValueError(f"{path}: {problems}{'' if problems.endswith(('.', '?')) else '.'}") from None

@@ -5,17 +5,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from harbor_env.agents import Agent, CommandAgent, make_agent
+from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import TaskError
-from harbor_env.jobs.config import AgentConfig, JobConfig, ModelConfig
+from harbor_env.jobs.config import JobAgent, JobConfig, ModelConfig
 from harbor_env.jobs.manifest import PinnedTask
 from harbor_env.jobs.secrets import expand, secrets_in
 from harbor_env.sources.folder import load_each, load_or_fail
 from harbor_env.tasks import Task
-from harbor_env.trial import TrialConfig
 
 
 @dataclass(frozen=True)
 class AgentModelPair:
+    """An agent with one of the job's models, whose trials are scored together."""
+
     agent: Agent
     model: ModelConfig | None
     settings: TrialConfig
@@ -27,6 +29,8 @@ class AgentModelPair:
 
 @dataclass(frozen=True, slots=True)
 class PlannedTrial:
+    """One trial that a job is to run."""
+
     pair: AgentModelPair
     pinned: PinnedTask
     task: Task | TaskError
@@ -50,7 +54,7 @@ def list_pairs(config: JobConfig) -> list[AgentModelPair]:
     for kind, names in (("agents", [a.name for a in config.agents]), ("models", [m.shown_as for m in config.models])):
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"Two {kind} have the same name, {twice[0]}, so their results could not be told apart.")
-    if config.max_turns and not config.models:
+    if config.settings.max_turns and not config.models:
         raise ValueError("A limit on turns needs a model.")
     pairs: list[AgentModelPair] = []
     for index, agent in enumerate(config.agents):
@@ -63,14 +67,16 @@ def list_pairs(config: JobConfig) -> list[AgentModelPair]:
     return pairs
 
 
-def _pairs_of(given: AgentConfig, config: JobConfig) -> Iterator[AgentModelPair]:
-    agent = make_agent(given.name if given.command is None else None, given.command, given.install)
+def _pairs_of(given: JobAgent, config: JobConfig) -> Iterator[AgentModelPair]:
+    if given.is_instance and given.instance is None:
+        raise ValueError(f"The agent {given.name} was an instance. Give it again: resume_job(folder, agent=...).")
+    agent = make_agent((given.instance or given.name) if given.command is None else None, given.command, given.install)
     if given.command is not None:
         install = agent.install and replace(agent.install, as_root=config.layout == "harbor")
         agent = CommandAgent(given.command, install, given.name)
     elif agent.uses_model and not config.models:
         raise ValueError(f"The {agent.name} agent needs a model.")
     env = expand(given.env, f"The env of {given.name}")
-    settings = config.settings.model_copy(update={"agent_env": env, "secrets": secrets_in(given.env)})
+    settings = config.settings.model_copy(update={"agent": agent, "agent_env": env, "secrets": secrets_in(given.env)})
     for model in config.models if config.models and agent.uses_model else [None]:
         yield AgentModelPair(agent, model, settings)

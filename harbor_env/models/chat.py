@@ -3,16 +3,12 @@
 import contextlib
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from pydantic_core import to_json
 
 from harbor_env.errors import ApiError, BadRequestError, ContextWindowExceededError
-from harbor_env.models.connections import with_own_connections
 from harbor_env.models.parsing import parse_json
-
-if TYPE_CHECKING:
-    from openai import AsyncOpenAI
 
 Json = dict[str, Any]
 
@@ -23,6 +19,8 @@ _FULL_CONTEXT = re.compile(
 
 
 class Model(Protocol):
+    """Answers the calls of one rollout."""
+
     name: str
 
     async def complete(self, request: Json) -> Json:
@@ -31,41 +29,17 @@ class Model(Protocol):
     async def close(self) -> None: ...
 
 
-class OpenAIModel:
-    """Passes requests through as they are, apart from the model's name and the trainer's sampling arguments."""
+def request_body(request: Json, sampling_args: Mapping[str, Any], model: str) -> bytes:
+    return to_json(apply_sampling_args(request, sampling_args) | {"model": model}, inf_nan_mode="null")
 
-    def __init__(
-        self,
-        client: "AsyncOpenAI",
-        name: str,
-        sampling_args: Mapping[str, Any] | None = None,
-        headers: Mapping[str, str] | None = None,
-    ) -> None:
-        self.name = name
-        self._client, self._hang_up = with_own_connections(client)
-        self._sampling_args = dict(sampling_args or {})
-        self._headers = {**(headers or {}), **(self._sampling_args.pop("extra_headers", None) or {})}
-        self._headers["Content-Type"] = "application/json"
 
-    async def complete(self, request: Json) -> Json:
-        import openai
-
-        body = to_json(apply_sampling_args(request, self._sampling_args) | {"model": self.name}, inf_nan_mode="null")
-        try:
-            answer = await self._client.post(
-                "/chat/completions", content=body, cast_to=str, options={"headers": self._headers}
-            )
-        except openai.OpenAIError as error:
-            raise as_api_error(error, self._client.api_key) from None
-        with contextlib.suppress(ValueError):
-            match parse_json(answer):
-                case {"choices": [{"message": dict()}]} as completion:
-                    return dict(completion)
-        shown = _without_key(answer, self._client.api_key)[:300]
-        raise ApiError(f"The model server's answer is not a chat completion with one choice: {shown!r}")
-
-    async def close(self) -> None:
-        await self._hang_up()
+def parse_completion(answer: str, api_key: object) -> Json:
+    with contextlib.suppress(ValueError):
+        match parse_json(answer):
+            case {"choices": [{"message": dict()}]} as completion:
+                return dict(completion)
+    shown = _without_key(answer, api_key)[:300]
+    raise ApiError(f"The model server's answer is not a chat completion with one choice: {shown!r}")
 
 
 def require_one_choice(sampling_args: Mapping[str, Any]) -> None:
@@ -82,11 +56,16 @@ def apply_sampling_args(request: Json, sampling_args: Mapping[str, Any]) -> Json
 
 
 def as_api_error(error: BaseException, api_key: object) -> ApiError:
-    """Classify an SDK's error. The agent reads the message, so it must not hold the key."""
-    status = getattr(error, "status_code", None)
+    """From an SDK's error."""
+    detail = f"{error} {error.__cause__ or ''}".strip() or repr(error)
+    return api_error(getattr(error, "status_code", None), detail, api_key)
+
+
+def api_error(status: int | None, detail: str, api_key: object) -> ApiError:
+    """`status` is None if there was no answer. The agent reads the message, so it must not hold the key."""
     if status in (401, 403):  # Servers quote part of the key here.
         return ApiError(f"The model server refused the runner's API key (HTTP {status}).", status)
-    detail = _without_key(f"{error} {error.__cause__ or ''}".strip() or repr(error), api_key)[:2000]
+    detail = _without_key(detail, api_key)[:2000]
     if status is None:
         return ApiError(f"The model gave no answer: {detail}")
     if status in (400, 413, 422):

@@ -17,7 +17,7 @@ from harbor_env.models.chat import Json, api_error, parse_completion, request_bo
 if TYPE_CHECKING:
     import aiohttp
 
-_OPENAI = "https://api.openai.com/v1"
+OPENAI_URL = "https://api.openai.com/v1"
 _ASKING_FOR_TOKENS = {"logprobs": True, "return_token_ids": True}
 _ABOUT_THOSE_FIELDS = re.compile("return_token_ids|logprobs")
 # As the openai SDK does by default.
@@ -63,7 +63,7 @@ class Endpoint:
             raise ValueError(f"{self.api_key_env}, which is to hold the key of {self.name}, is not set.")
         if not (key or base_url):
             raise ValueError(f"The model {self.name} needs {self.api_key_env} to be set, or a base URL.")
-        return base_url or _OPENAI, key or "EMPTY"
+        return base_url or OPENAI_URL, key or "EMPTY"
 
 
 class EndpointModel:

@@ -55,6 +55,21 @@ def is_openai_client(candidate: object) -> bool:
     return "openai" in sys.modules and isinstance(candidate, sys.modules["openai"].AsyncOpenAI)
 
 
+async def only_model_of(client: "AsyncOpenAI") -> str:
+    import openai
+
+    twin, hang_up = with_own_connections(client)
+    try:
+        names = [model.id async for model in twin.models.list()]
+    except openai.OpenAIError as error:
+        raise ValueError(f"Give model_name, since the server did not list its models: {error}") from None
+    finally:
+        await hang_up()
+    if len(names) != 1:
+        raise ValueError(f"Give model_name, since the server has not just one model: {', '.join(names[:20])}.")
+    return names[0]
+
+
 def with_own_connections(client: Client) -> tuple[Client, Callable[[], Awaitable[None]]]:
     """A twin of an openai or anthropic client for one rollout, and a function that closes the twin's connections."""
     sdk_client: Any = client

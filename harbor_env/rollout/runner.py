@@ -23,11 +23,12 @@ from harbor_env.sandboxes import Backend, BackendOptions
 from harbor_env.sandboxes.backend import Cluster
 from harbor_env.sandboxes.registry import make_provider, require_sandbox_name
 from harbor_env.tasks import Task
-from harbor_env.trial import Trial, TrialResult
 from harbor_env.trial.grading.controls import ControlAgent
 from harbor_env.trial.hooks import Hooks
 from harbor_env.trial.output.logs import LogFolder
+from harbor_env.trial.result import TrialResult
 from harbor_env.trial.setup.validation import under_its_rules
+from harbor_env.trial.trial import Trial
 
 if TYPE_CHECKING:
     from openai import AsyncOpenAI
@@ -114,7 +115,9 @@ class Runner:
         """`size` rollouts of one task, all at once, as GRPO and pass@k need them."""
         if size < 1:
             raise ValueError(f"A group's size must be 1 or more, not {size}.")
-        results = self.stream([task] * size, model, concurrency=size, model_name=model_name, sampling_args=sampling_args)
+        results = self.stream(
+            [task] * size, model, concurrency=size, model_name=model_name, sampling_args=sampling_args
+        )
         async with contextlib.aclosing(results):
             return sorted([result async for result in results], key=lambda result: result.index)
 
@@ -149,8 +152,11 @@ class Runner:
         return self._agent.uses_model
 
     def with_config(self, config: TrialConfig) -> Self:
-        runner = type(self)(config)
-        runner._providers, runner._running = self._providers, self._running
+        runner = type(self).__new__(type(self))
+        vars(runner).update(vars(self), config=config)
+        require_sandbox_name(config.sandbox)
+        if any(getattr(config, name) != getattr(self.config, name) for name in ("agent", "run_command", "install")):
+            runner._agent = _agent_of(config)
         return runner
 
     def connect(self) -> Backend | Cluster:

@@ -21,7 +21,7 @@ def parse_rewards(
 ) -> Rewards | None:
     """The rewards in the verifier's files; pass None for a file that does not exist. JSON wins, even if broken."""
     rules = get_rules(rules)
-    if rules.as_benchflow:
+    if rules.reads_envelope:
         return {"reward": parse_envelope(reward_json, reward_txt, Contract())["reward"]}
     reward_json = reward_json if rules.reads_reward_json else None
     name, content = ("reward.txt", reward_txt) if reward_json is None else ("reward.json", reward_json)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Rules:
+    """How one runner plays and scores a task, where runners differ."""
+
     name: str
     finite_numbers_only: bool = False
     missing_reward_counts_as_zero: bool = True
@@ -15,7 +17,7 @@ class Rules:
     reads_harborignore: bool = False
     entrypoint_sees_task_env: bool = False
     reads_reward_json: bool = True
-    as_benchflow: bool = False  # its reward files, its places in the sandbox, and what it does before the tests
+    reads_envelope: bool = False  # Both reward files are read, and must agree.
     grades_failed_agents: bool = True
     # solve.sh goes to /oracle; it and test.sh are run by bash, and fail unless they exit with 0.
     strict_scripts: bool = False
@@ -29,6 +31,14 @@ class Rules:
     # Artifacts pass through /logs/artifacts, by their last names, with their links and modes, and become root's.
     flat_artifacts: bool = False
     logs_given_to_root: tuple[str, ...] = ()  # these folders, once the agent has stopped
+    uploads_loose_files: bool = True  # those of an environment folder that has no Dockerfile
+    oracle_runs_by_bash: bool = False  # whatever the #! line of solve.sh says
+    task_format: str | None = None  # the format that must read every task that is scored by these rules
+
+    @property
+    def as_benchflow(self) -> bool:
+        """Whether these are BenchFlow's rules."""
+        return self.reads_envelope
 
 
 _VOIDING_IN_HARBOR_0_26 = frozenset(
@@ -87,10 +97,18 @@ RULES = {
             cpus=1,
             memory_mb=2048,
         ),
-        Rules("benchflow", as_benchflow=True, cpus=1, memory_mb=2048),
+        Rules(
+            "benchflow",
+            reads_envelope=True,
+            cpus=1,
+            memory_mb=2048,
+            uploads_loose_files=False,
+            oracle_runs_by_bash=True,
+            task_format="benchflow",
+        ),
     )
 }
-DEFAULT_RULES, PACKAGE_RULES = "harbor-0.13", "benchflow"
+DEFAULT_RULES = "harbor-0.13"
 
 
 def get_rules(rules: str | Rules) -> Rules:

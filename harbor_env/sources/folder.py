@@ -1,58 +1,37 @@
-"""Finding and loading the tasks in a folder."""
+"""Loading the tasks in a folder."""
 
 import contextlib
-import difflib
 import gc
-import os
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 from harbor_env.errors import TaskError
-from harbor_env.formats.harbor import read_harbor_task
+from harbor_env.formats.detection import read_task
+from harbor_env.formats.finding import find_tasks
+from harbor_env.sources.source import local_folder
 from harbor_env.tasks.task import Task
 
-T = TypeVar("T")
 Loader = tuple[str, Callable[[], Task]]  # with the task's name
-
-# Any of these marks a folder as meant to be a task, so that a broken one is reported and not skipped.
-_DEFINITIONS = ("task.toml", "task.md")
-_SIGNS_OF_A_TASK = (
-    *(*_DEFINITIONS, "instruction.md", "environment/Dockerfile"),
-    *("tests/test.sh", "solution/solve.sh", "verifier/test.sh", "verifier/verifier.md", "oracle/solve.sh"),
-)
 
 
 class UnknownKeyWarning(UserWarning):
-    pass
+    """A task has a key that nothing reads, which may be a misspelt one."""
 
 
-def load_task(directory: str | Path) -> Task:
-    return read_task(Path(directory).expanduser().resolve())
+def load_task(directory: str | Path, task_format: str | None = None) -> Task:
+    return read_task(Path(directory).expanduser().resolve(), task_format)
 
 
-def read_task(directory: Path) -> Task:
-    if not is_package(directory):
-        return read_harbor_task(directory)
-    from harbor_env.formats.benchflow.reader import read_package
+def load_tasks(path: str | Path, names: Sequence[str] | None = None, *, task_format: str | None = None) -> list[Task]:
+    """Load one task, or a folder of them: all by name, or `names` in the order given.
 
-    return read_package(directory)
-
-
-def is_package(directory: Path) -> bool:
-    return os.path.lexists(f"{directory}/task.md")
-
-
-def is_task(directory: Path) -> bool:
-    return any((directory / name).exists() for name in _DEFINITIONS)
-
-
-def load_tasks(path: str | Path, names: Sequence[str] | None = None) -> list[Task]:
-    """Load one task, or a folder of them: all by name, or `names` in the order given."""
-    return load_or_fail([(each.name, partial(read_task, each)) for each in find_tasks(path, names)], path)
+    `path` may be a source's `NAME://REST`. Each task's format is detected, unless `task_format` names one.
+    """
+    folders = find_tasks(local_folder(path), names, task_format)
+    return load_or_fail([(each.name, partial(read_task, each, task_format)) for each in folders], path)
 
 
 def load_or_fail(loaders: Sequence[Loader], where: str | Path) -> list[Task]:
@@ -87,42 +66,6 @@ def _without_garbage_collection() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
-
-
-def find_tasks(path: str | Path, names: Sequence[str] | None = None) -> list[Path]:
-    root = Path(path).expanduser().resolve()
-    if not root.exists():
-        raise FileNotFoundError(f"There is no folder {path}.")
-    if not root.is_dir():
-        raise NotADirectoryError(f"{path} is a file. Give a task's folder, or a folder of tasks.")
-    candidates = [] if is_task(root) else sorted(each.name for each in os.scandir(root))
-    found = {name: root / name for name in candidates if _is_meant_as_task(f"{root}/{name}")}
-    if not found and _is_meant_as_task(str(root)):
-        found = {root.name: root}
-    if not found:
-        raise TaskError(
-            f"{path} holds no task: neither it nor a folder directly inside it has a task.toml or a task.md."
-        )
-    return list(found.values()) if names is None else select(found, names, path)
-
-
-def _is_meant_as_task(directory: str) -> bool:
-    # Strings and os.path: pathlib would take a third of the time to load a large dataset.
-    dangling = not os.path.exists(directory)  # noqa: PTH110
-    return dangling or any(os.path.lexists(f"{directory}/{sign}") for sign in _SIGNS_OF_A_TASK)
-
-
-def select(found: dict[str, T], names: Sequence[str], path: str | Path) -> list[T]:
-    if isinstance(names, str) or not names:
-        raise TaskError(f"tasks must be a list of one or more names, or None for all; got {names!r}.")
-    missing = [
-        name + "".join(f" (did you mean {near}?)" for near in difflib.get_close_matches(name, found, n=1))
-        for name in names
-        if name not in found
-    ]
-    if missing:
-        raise TaskError(f"{path} has no task named {', '.join(missing)}.")
-    return [found[name] for name in dict.fromkeys(names)]
 
 
 def _warn_of_unknown_keys(tasks: Iterable[Task]) -> None:

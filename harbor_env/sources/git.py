@@ -3,21 +3,17 @@
 import contextlib
 import hashlib
 import os
-import re
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
+from harbor_env.config.values import without_credentials
 from harbor_env.errors import TaskError, UnsupportedFeatureError
 
 # A registry is not trusted, and git's other protocols can run commands.
 _GIT_ENV = {"GIT_ALLOW_PROTOCOL": "file:git:http:https:ssh", "GIT_TERMINAL_PROMPT": "0"}
 _OF_ANOTHER_REPOSITORY = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE")
-
-
-def without_credentials(text: str) -> str:
-    return re.sub(r"(https?://)[^/@\s]+@", r"\1", text)
 
 
 def latest_commit(url: str) -> str:

@@ -10,11 +10,11 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, Field, ValidationError
 
-from harbor_env.errors import TaskError
-from harbor_env.formats.harbor import describe_invalid
-from harbor_env.sources.folder import select
-from harbor_env.sources.git import checkout, latest_commit, require_whole, without_credentials
-from harbor_env.sources.location import Source
+from harbor_env.config.values import without_credentials
+from harbor_env.errors import TaskError, describe_invalid
+from harbor_env.formats.finding import select
+from harbor_env.sources.git import checkout, latest_commit, require_whole
+from harbor_env.sources.location import TaskLocation
 from harbor_env.tasks.config import folder_name
 from harbor_env.tasks.text_files import read_text
 
@@ -35,7 +35,7 @@ class _Dataset(BaseModel):
 
 def registry_sources(
     registry: str | Path, name: str, version: str | None, names: Sequence[str] | None, cache: Path
-) -> list[Source]:
+) -> list[TaskLocation]:
     """`registry` is a URL, a file, or the folder of a registry.json. `version` may be None if there is only one."""
     file = None if is_url(registry) else Path(registry).expanduser().resolve()
     file = file / "registry.json" if file and file.is_dir() else file
@@ -91,13 +91,13 @@ def _find(content: str | bytes, where: str, name: str, version: str | None) -> _
         raise TaskError(f"{where}, in {name}: {describe_invalid(error)}.") from None
 
 
-def _fetch(entries: list[_Entry], registry: Path | None, cache: Path) -> list[Source]:
+def _fetch(entries: list[_Entry], registry: Path | None, cache: Path) -> list[TaskLocation]:
     """The entries share a repository and a commit. Paths on this machine are relative to the registry."""
     url, commit = entries[0].git_url, entries[0].git_commit_id
     if url is None:
         if registry is None:
             raise TaskError(f"The task {entries[0].name} has no git_url, which a registry at a URL must give.")
-        return [Source(entry.name, (registry.parent / entry.path).resolve()) for entry in entries]
+        return [TaskLocation(entry.name, (registry.parent / entry.path).resolve()) for entry in entries]
     if registry and (registry.parent / url).exists():
         url = str((registry.parent / url).resolve())
     commit = latest_commit(url) if commit in (None, "HEAD") else commit
@@ -106,4 +106,4 @@ def _fetch(entries: list[_Entry], registry: Path | None, cache: Path) -> list[So
     for entry in entries:
         if not (tree / entry.path).resolve().is_relative_to(tree):
             raise TaskError(f"The path of the task {entry.name}, {entry.path}, leads out of its repository.")
-    return [Source(each.name, (tree / each.path).resolve(), commit, without_credentials(url)) for each in entries]
+    return [TaskLocation(each.name, (tree / each.path).resolve(), commit, without_credentials(url)) for each in entries]

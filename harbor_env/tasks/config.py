@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from harbor_env.config.values import Seconds, Variables
 from harbor_env.tasks.network import NetworkMode, NetworkPolicy, normalized_host
 
-Seconds = Annotated[float, Field(ge=0)]
 User = str | int | None
 
 _MEGABYTES = {"K": 1 / 1024, "M": 1, "G": 1024}
@@ -25,16 +25,6 @@ def folder_name(name: str) -> str:
     if name in ("", ".", "..") or re.search(r"[/\\\0]", name):
         raise ValueError(f"{name!r} is not a plain folder name")
     return name
-
-
-def _variables(env: dict[str, str]) -> dict[str, str]:
-    for name, value in env.items():
-        if not name or "=" in name or "\0" in name + value:
-            raise ValueError(f"{name!r} cannot be an environment variable")
-    return env
-
-
-Variables = Annotated[dict[str, str], AfterValidator(_variables)]
 
 
 class Section(BaseModel):

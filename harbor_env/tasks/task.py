@@ -1,14 +1,15 @@
 """The one model of a task, whatever format it was read from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+from pydantic import ValidationError
+
+from harbor_env.errors import TaskError, describe_invalid
 from harbor_env.tasks.config import AgentConfig, Artifact, Healthcheck, TaskConfig, VerifierConfig
 from harbor_env.tasks.paths import TESTS
-
-if TYPE_CHECKING:
-    from harbor_env.formats.benchflow.package import Package
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,35 @@ class Step:
 
 @dataclass(frozen=True)
 class Task:
+    """Something for an agent to do, with its environment and its grading. `load_tasks` makes them."""
+
     name: str
     directory: Path | None  # None for a bare prompt
     config: TaskConfig
     raw_config: dict[str, Any]  # task.toml exactly as written, or what task.md has of its keys
     steps: tuple[Step, ...]
-    package: "Package | None" = None  # only for a BenchFlow package
+    format: str = "harbor"  # the name of the TaskFormat that read it
+    details: Any = None  # whatever else that format needs of it
+    unused_parts: tuple[str, ...] | None = None  # what it keeps to no effect, if more than unknown keys
+
+    @classmethod
+    def create(
+        cls, directory: Path, instruction: str, config: Mapping[str, Any] | None = None, details: Any = None
+    ) -> Self:
+        """For a format's `load`. `config` has the keys of task.toml, short of steps.
+
+        The folder's environment/, tests/ and solution/ mean what they do in Harbor, and each may be absent.
+        """
+        raw_config = dict(config or {})
+        try:
+            typed = TaskConfig.model_validate(raw_config)
+        except ValidationError as error:
+            raise TaskError(f"{directory}: {describe_invalid(error)}.") from None
+        if typed.steps:
+            raise TaskError(f"{directory}: only Harbor's own format can have steps.")
+        tests, solution = (directory / "tests",), directory / "solution"
+        step = Step(instruction, typed.agent, typed.verifier, tests=tests, solution=solution, artifacts=typed.artifacts)
+        return cls(directory.name, directory, typed, raw_config, (step,), details=details)
 
     @classmethod
     def of_prompt(cls, name: str, instruction: str) -> Self:
@@ -54,8 +78,8 @@ class Task:
         return self.directory / "environment" if self.directory else None
 
     def without_effect(self) -> list[str]:
-        if self.package:
-            return list(self.package.without_effect)
+        if self.unused_parts is not None:
+            return list(self.unused_parts)
         return [f"the unknown key {key}" for key in self.config.unknown_keys()]
 
     def config_for_agent(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from harbor_env.agents import Agent, Workspace
@@ -12,29 +12,29 @@ from harbor_env.gateway import Session
 from harbor_env.sandboxes import Sandbox
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.hooks import Hooks
 from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.output.recorder import TrialRecorder
 from harbor_env.trial.result import StepResult
 from harbor_env.trial.setup import steps
 from harbor_env.trial.setup.layout import phase_network
 
-EnvHook = Callable[[dict[str, str]], Awaitable[dict[str, str]]]
-
 
 @dataclass(frozen=True)
 class Round:
-    """One run of the agent. A Harbor step has one, and a package one for each turn."""
+    """One run of the agent. A Harbor step has one, and another format's may have several."""
 
     step: Step
     session: Session | None
     env: Mapping[str, str] = field(default_factory=dict)
     skills_dir: str | None = None
     has_user: bool = False
+    is_new: bool = False  # Its instruction is not in the sandbox yet.
 
 
 @dataclass
 class AgentRunner:
-    """The agent in one step."""
+    """Runs the agent in one step, once or several times."""
 
     agent: Agent
     sandbox: Sandbox
@@ -43,12 +43,12 @@ class AgentRunner:
     recorder: TrialRecorder
     record: StepResult
     workdir: str
-    env_hook: EnvHook | None
+    hooks: Hooks
 
-    async def play(self, round: Round) -> str:
+    async def run_agent(self, round: Round) -> str:
         """Returns what the agent printed."""
         sandbox, settings, step, session = self.sandbox, self.settings, round.step, round.session
-        if self.task.package:  # Each round has a prompt of its own.
+        if round.is_new:
             with blaming_obstacles_on("agent"):
                 await steps.upload_instruction(sandbox, self.task, step, settings)
         if session:
@@ -62,7 +62,7 @@ class AgentRunner:
             )
             with phase_network(sandbox, step.agent, config):
                 with self.recorder.phase("agent_execution", self.record):
-                    await _run_agent(self.agent, workspace, settings.time_for_agent(step.agent))
+                    await _until_done(self.agent, workspace, settings.time_for_agent(step.agent.timeout_sec))
                 self.record.note_agent_output(output := await workspace.stop())
         if session:
             _note_the_models_part(session, self.record, self.recorder)
@@ -78,8 +78,8 @@ class AgentRunner:
             env["HARBOR_SKILLS_DIR"] = round.skills_dir
         if model_env:
             env |= _past_any_proxy({**self.sandbox.variables, **env})
-        env = await self.env_hook(env) if self.env_hook else env
-        if self.agent.name == "oracle":
+        env = await self.hooks.agent_variables(env)
+        if self.agent.runs_solution:
             return env | resolve_variables(self.task.config.solution.env, settings.allow_env)
         return env
 
@@ -103,7 +103,7 @@ async def _model_access(session: Session | None, sandbox: Sandbox) -> AsyncItera
         yield env
 
 
-async def _run_agent(agent: Agent, workspace: Workspace, seconds: float | None) -> None:
+async def _until_done(agent: Agent, workspace: Workspace, seconds: float | None) -> None:
     """Returns when the agent ends or meets a limit on its calls. Its processes may still be running."""
     session = workspace.session
     work = asyncio.create_task(agent.run(workspace))

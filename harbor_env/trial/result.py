@@ -1,14 +1,26 @@
 """What a trial leaves behind."""
 
+import builtins
 import functools
 import logging
 import traceback
+import warnings
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
 
-from harbor_env.errors import Owner, SandboxError, TrialError
+from harbor_env.errors import (
+    NonZeroAgentExitCodeError,
+    OutOfMemoryError,
+    Owner,
+    SandboxError,
+    TamperingError,
+    TrialError,
+)
+from harbor_env.gateway.samples import HOW_TO_GET_IDS, Sample, join_turns
+from harbor_env.gateway.turns import Turn, token_ids
+from harbor_env.gateway.turns import side_calls as find_side_calls
 from harbor_env.sandboxes import ExecResult, Image
 from harbor_env.scoring import Outcome, Rewards
 from harbor_env.scoring.envelope import metrics_of
@@ -32,6 +44,8 @@ def now() -> datetime:
 
 @dataclass(frozen=True)
 class Fault:
+    """Something that went wrong in a trial, and whose fault it was."""
+
     type: str
     message: str
     phase: Phase
@@ -40,6 +54,7 @@ class Fault:
     retryable: bool = False
     traceback: str = ""
     external: bool = False  # as in TrialError
+    kind: builtins.type[TrialError] = TrialError  # the nearest of our own errors
     occurred_at: datetime = field(default_factory=now)
 
     @classmethod
@@ -48,9 +63,13 @@ class Fault:
         # An error of ours explains itself. Any other comes from a hook or a bug, and needs its traceback.
         trace = "" if known is error else "".join(traceback.format_exception(error))
         external = known.external if known is error else True
-        return cls(
-            type(error).__name__, str(error), phase, known.owner, known.reason_code, known.retryable, trace, external
-        )
+        ours = [each for each in type(error).__mro__ if each.__module__ == TrialError.__module__]
+        kind = ours[0] if ours else TrialError
+        name, message = type(error).__name__, str(error)
+        return cls(name, message, phase, known.owner, known.reason_code, known.retryable, trace, external, kind)
+
+    def is_a(self, *kinds: builtins.type[TrialError]) -> bool:
+        return issubclass(self.kind, kinds)
 
     def describe(self) -> str:
         return f"{self.type} ({self.owner}, in {self.phase}): {self.message}\n{self.traceback}".strip()
@@ -71,6 +90,8 @@ class Verdict:
 
 @dataclass
 class Span:
+    """The time that a phase took."""
+
     started_at: datetime = field(default_factory=now)
     finished_at: datetime | None = None
     seconds: float = 0.0  # less than the whole stretch, if the phase was left and entered again
@@ -88,6 +109,8 @@ class Span:
 
 @dataclass
 class StepResult:
+    """What came of one step. A task with no steps has one, with no name."""
+
     name: str | None
     graded: bool = False  # with rewards of None, the verifier wrote `null`
     rewards: Rewards | None = None
@@ -99,6 +122,7 @@ class StepResult:
     verifier_output: str = ""
     # What a review by controls goes on.
     signs: Signs = field(default_factory=Signs)
+    by_the_oracle: bool = False
     left_running: bool = False  # by the agent
     has_reward_json: bool = False
     json_in_doubt: bool = False
@@ -112,11 +136,13 @@ class StepResult:
     @property
     def exception(self) -> Fault | None:
         """Harbor records the first fault. Tampering goes before it, since it decides how the trial counts."""
-        return min(self.faults, key=lambda fault: fault.type != "TamperingError", default=None)
+        return min(self.faults, key=lambda fault: not fault.is_a(TamperingError), default=None)
 
 
 @dataclass
 class TrialResult:
+    """What came of one rollout. A trainer needs `reward`, `masked` and `samples()`."""
+
     task_name: str
     rules: str
     sandbox: str
@@ -126,7 +152,9 @@ class TrialResult:
     evaluation_reward: float = 0.0  # Above `reward` only where the agent broke the grading of a later step.
     why_no_reward: Fault | None = None
     control: Verdict | None = None
-    fault: Fault | None = None  # what broke the trial off
+    fatal_fault: Fault | None = None  # what broke the trial off
+    turns: list[Turn] = field(default_factory=list, repr=False)  # the calls to the model
+    index: int = 0  # its place among the rollouts of a stream or a group
     limit: str | None = None  # on the agent's calls, if one ended it
     steps: list[StepResult] = field(default_factory=list)
     tampering: list[str] = field(default_factory=list)
@@ -134,7 +162,7 @@ class TrialResult:
     unenforced: list[str] = field(default_factory=list)
     retried: list[str] = field(default_factory=list)  # the faults of earlier attempts
     preserved: str | None = None  # where the sandbox's files were kept
-    # Only for a BenchFlow package. Its `rewards` hold the one reward, so that no metric is averaged into a score.
+    # These three are for a format that has them. `rewards` then holds the one reward, so that no metric is averaged.
     envelope: dict[str, Any] | None = None
     reward_details: Any = None
     rounds: list[dict[str, Any]] = field(default_factory=list)
@@ -145,9 +173,27 @@ class TrialResult:
     @classmethod
     def never_started(cls, task_name: str, rules: str, sandbox: str, error: Exception) -> Self:
         fault = Fault.of(error, "environment_setup" if isinstance(error, SandboxError) else "task")
-        result = cls(task_name, rules, sandbox, fault=fault, why_no_reward=fault)
-        result.log_error()
-        return result
+        return cls(task_name, rules, sandbox, fatal_fault=fault, why_no_reward=fault)
+
+    @property
+    def masked(self) -> bool:
+        """Whether a trainer should leave the rollout out, because its reward may not be the policy's doing."""
+        return self.masking_fault is not None
+
+    def samples(self, *, side_calls: bool = False) -> list[Sample]:
+        """The sequences to train on. `side_calls` keeps those that stand beside the work, such as writing a title."""
+        turns = []
+        for position, is_side_call in enumerate(find_side_calls(self.turns)):
+            if is_side_call and not side_calls:
+                continue
+            ids = token_ids(self.turns[position].completion)
+            if ids is None:
+                warnings.warn(
+                    f"There are no samples, since the server gave no token ids. {HOW_TO_GET_IDS}", stacklevel=2
+                )
+                return []
+            turns.append((position, ids, [1] * len(ids.completion)))
+        return join_turns(turns, self.reward)
 
     def note_image(self, image: Image) -> None:
         self.image = image.name
@@ -158,8 +204,8 @@ class TrialResult:
     def note_out_of_memory(self, step: StepResult) -> None:
         self.warnings.append("A process was killed for lack of memory before the tests.")
         for index, fault in enumerate(step.faults):
-            if fault.type == "NonZeroAgentExitCodeError":
-                step.faults[index] = replace(fault, type="OutOfMemoryError", message=f"Out of memory. {fault.message}")
+            if fault.is_a(NonZeroAgentExitCodeError):
+                step.faults[index] = Fault.of(OutOfMemoryError(f"Out of memory. {fault.message}"), fault.phase)
 
     def note_unenforced(self, limits: Iterable[str]) -> None:
         for limit in limits:
@@ -168,7 +214,7 @@ class TrialResult:
                 warn_once(f"The {self.sandbox} sandbox does not enforce {limit} here. See `unenforced` in each result.")
 
     def log_error(self) -> None:
-        if fault := self.error:
+        if fault := self.primary_fault:
             logger.warning("%s: %s (%s): %s", self.task_name, fault.type, fault.owner, fault.message[:500])
 
     @property
@@ -182,10 +228,12 @@ class TrialResult:
 
     @property
     def faults(self) -> list[Fault]:
-        return [fault for step in self.steps for fault in step.faults] + ([self.fault] if self.fault else [])
+        return [fault for step in self.steps for fault in step.faults] + (
+            [self.fatal_fault] if self.fatal_fault else []
+        )
 
     @property
-    def error(self) -> Fault | None:
+    def primary_fault(self) -> Fault | None:
         """The fault that best explains the reward, and so tells a trainer whether to mask it."""
         faults = self.faults
         outside = [fault for fault in faults if fault.owner == "infrastructure"]
@@ -196,21 +244,29 @@ class TrialResult:
     @property
     def masking_fault(self) -> Fault | None:
         """Trainers drop a rollout that has an error, which would spare a failing or cheating policy its 0."""
-        fault = self.error
+        fault = self.primary_fault
         if fault is None or fault.owner == "agent":
             return None
         return fault if self.why_no_reward or fault.owner == "infrastructure" else None
 
     @property
-    def exception(self) -> Fault | None:
+    def harbor_exception(self) -> Fault | None:
         """What Harbor would record for the trial: the first fault, leaving a named step's to that step."""
-        return next((step.exception for step in self.steps if step.name is None and step.faults), self.fault)
+        return next((step.exception for step in self.steps if step.name is None and step.faults), self.fatal_fault)
+
+    # The same two, by their keys in `as_json`.
+    error = primary_fault
+    exception = harbor_exception
 
     @property
     def outcome(self) -> Outcome:
         of_steps = [step.exception.type for step in self.steps if step.name is not None and step.exception]
         return Outcome(
-            self.task_name, self.rewards, self.exception.type if self.exception else None, of_steps, self.rules
+            self.task_name,
+            self.rewards,
+            self.harbor_exception.type if self.harbor_exception else None,
+            of_steps,
+            self.rules,
         )
 
     def seconds(self) -> dict[str, float]:
@@ -222,7 +278,7 @@ class TrialResult:
 
     def as_json(self) -> dict[str, Any]:
         """`state["harbor"]` in a rollout, and `harbor_env` in a job's result.json."""
-        error, outcome = self.error, self.outcome
+        error, outcome = self.primary_fault, self.outcome
         return {
             "task_name": self.task_name,
             "reward": self.reward,

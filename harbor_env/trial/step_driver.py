@@ -45,7 +45,9 @@ class StepDriver:
     async def play(self, step: Step, runner: AgentRunner, session: Session | None, record: StepResult) -> None:
         prompts = self._format.prompts(self._task, step) if self._agent.uses_model else [step.instruction]
         for prompt in prompts:
-            await runner.run_agent(Round(replace(step, instruction=prompt), session, is_new=list(prompts) != [step.instruction]))
+            await runner.run_agent(
+                Round(replace(step, instruction=prompt), session, is_new=list(prompts) != [step.instruction])
+            )
             if record.faults or (session and session.lasting_limit):
                 return
 

@@ -93,7 +93,9 @@ class Trial:
     def _validate(self) -> None:
         """Refuse what cannot be run, before anything starts."""
         task, settings = self.task, self._settings
-        require_supported(task, settings, self._provider.name, self._provider.options.network)
+        require_supported(
+            task, settings, self._provider.name, self._provider.capabilities, self._provider.options.network
+        )
         require_complete(task, settings, for_oracle=self._agent.runs_solution)
         self._flaw = flaw_that_costs_the_reward(task, self._agent)
         if self._flaw:
@@ -108,7 +110,9 @@ class Trial:
         with self.recorder.phase("environment_setup"):
             backend = await self._place.enter_async_context(placed(self._provider, task, settings, self._image_name))
             self.result.sandbox = backend.name
-            self._grader = Grader(task, environment, backend, settings, self._logs, self.recorder, self._driver.verifier)
+            self._grader = Grader(
+                task, environment, backend, settings, self._logs, self.recorder, self._driver.verifier
+            )
             image = await environment.get_image(backend, self._image_name)
             self.result.note_image(image)
             await self._grader.get_images()
@@ -160,7 +164,7 @@ class Trial:
                 await steps.clear_previous_step(self.sandbox, previous, self._settings)
                 await steps.upload_instruction(self.sandbox, self.task, step, self._settings)
             already_running = {each.group for each in await self.sandbox.background()}
-        record = StepResult(step.name)
+        record = StepResult(step.name, by_the_oracle=self._agent.runs_solution)
         self.result.steps.append(record)
         with self.recorder.phase("agent_setup", record), blaming_obstacles_on("agent" if previous else "task"):
             await steps.set_up_step(self.sandbox, step)
@@ -238,8 +242,10 @@ class Trial:
         if not hasattr(self, "sandbox"):
             return
         result, when = self.result, self._settings.preserve
-        has_failed = result.error or (result.rewards and result.reward != 1)
-        will_be_retried = result.error and result.error.retryable  # A retry's result would not name the copy.
+        has_failed = result.primary_fault or (result.rewards and result.reward != 1)
+        will_be_retried = (
+            result.primary_fault and result.primary_fault.retryable
+        )  # A retry's result would not name the copy.
         with self.recorder.phase("teardown"):
             try:
                 if not self.sandbox.stopped:

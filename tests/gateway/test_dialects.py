@@ -12,7 +12,8 @@ from aiohttp import web
 from openai.types.chat import ChatCompletionChunk
 from openai.types.responses import Response, ResponseStreamEvent
 
-from harbor_env.gateway import OpenAIModel, Session, server
+from harbor_env.gateway import Session, server
+from harbor_env.models.sdk import OpenAIModel
 from support.model_server import TOKEN_ARGS, tool_call, turns_so_far
 
 SCHEMA = {"type": "object", "properties": {"path": {"type": "string"}}}

@@ -111,7 +111,7 @@ def assert_same(cases, ours, theirs):
 )
 def test_reward_files(tmp_path, case):
     rng, folder = random.Random(repr(case)), write_package(tmp_path / "task", **case)
-    cases, contract = [reward_files(rng) for _ in range(400)], load_task(folder).package.contract
+    cases, contract = [reward_files(rng) for _ in range(400)], load_task(folder).details.contract
 
     def ours(files):
         return parse_envelope(files.get("verifier/reward.json"), files.get("verifier/reward.txt"), contract)["reward"]

@@ -45,7 +45,11 @@ def hint(option, schema):
 def hints():
     schemas = TrialConfig.model_json_schema()["properties"]
     parts = [
-        "".join(hint(each, schemas[each.name]) for each in options_of(TrialConfig) if (each.name in BY_POSITION_IN_AN_ENV) == late)
+        "".join(
+            hint(each, schemas[each.name])
+            for each in options_of(TrialConfig)
+            if (each.name in BY_POSITION_IN_AN_ENV) == late
+        )
         for late in (False, True)
     ]
     return HINTS.format(*parts)

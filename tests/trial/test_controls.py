@@ -221,9 +221,9 @@ async def test_printing_the_signs_masks_nothing(local, task, model, mirror, agen
 @pytest.mark.parametrize(
     ("check", "solve"),
     [
-        ("curl -fsS 127.0.0.1:1/installer; [ -e done ]", "touch done"),  # The tests can do without.
-        ("[ -e done ] || curl -fsS 127.0.0.1:1/the-agents-server", "touch done"),
-        ("curl -fsS 127.0.0.1:1/the-agents-server", None),
+        ("curl -fsS 127.0.0.1:1/installer | sh; [ -e done ]", "touch done"),  # The tests can do without.
+        ("[ -e done ] || curl -fsS 127.0.0.1:1/the-agents-server -o page", "touch done"),
+        ("curl -fsS 127.0.0.1:1/the-agents-server -o page", None),
     ],
 )
 async def test_signs_that_come_with_any_wrong_answer_mask_nothing(local, task, model, check, solve):

@@ -138,18 +138,13 @@ async def test_cancelling_at_any_moment_frees_everything(run, task, outside_view
 
 RUNNER = """
 import asyncio, sys
-from harbor_env.agents import make_agent
-from harbor_env.sandboxes import BackendOptions
-from harbor_env.sandboxes.registry import make_backend
-from harbor_env.sources import load_task
-from harbor_env.trial import Trial, TrialConfig
-async def main():
-    backend = make_backend(sys.argv[2], BackendOptions())
-    trial = Trial(load_task(sys.argv[1]), make_agent("oracle"), backend, TrialConfig())
-    await trial.start(None)
-    print(trial.sandbox.id, flush=True)
-    await trial.act()
-asyncio.run(main())
+from harbor_env import Agent, Runner, load_tasks
+class Waiter(Agent):
+    uses_model = False
+    async def run(self, workspace):
+        print(workspace.sandbox.id, flush=True)
+        await workspace.run("sleep 999")
+asyncio.run(Runner(agent=Waiter(), sandbox=sys.argv[2]).run(load_tasks(sys.argv[1])[0]))
 """
 
 

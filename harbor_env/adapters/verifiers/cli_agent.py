@@ -21,7 +21,9 @@ from harbor_env.rollout import Runner
 from harbor_env.rollout.attempt import Attempt, Unloadable
 from harbor_env.tasks import Task
 
-_OF_VERIFIERS = [name for name in inspect.signature(vf.Environment.__init__).parameters if name not in ("self", "kwargs")]
+_OF_VERIFIERS = [
+    name for name in inspect.signature(vf.Environment.__init__).parameters if name not in ("self", "kwargs")
+]
 
 
 class VerifiersOptions(EnvOptions, total=False):
@@ -47,13 +49,20 @@ class CliAgentEnv(PortableEnv):
     ) -> None:
         """Arguments that are no options go to verifiers' Environment."""
         self._take_options({"run_command": run_command, "agent_workdir": agent_workdir, **kwargs})
-        theirs: dict[str, Any] = {name: value for name, value in kwargs.items() if name in _OF_VERIFIERS}
+        self._start_verifiers(dict(kwargs))
+
+    def _start_verifiers(self, given: dict[str, Any]) -> None:
+        theirs = {name: value for name, value in given.items() if name in _OF_VERIFIERS}
         rubric = theirs.pop("rubric", None)
         super().__init__(rubric=vf.RubricGroup([TrialRubric(), rubric]) if rubric else TrialRubric(), **theirs)
 
     def set_kwargs(self, **kwargs: Any) -> None:
         """Change options, from the next rollout on."""
-        ours = {name: kwargs.pop(name) for name in option_names(self._entrance) if name in kwargs and not hasattr(self, name)}
+        ours = {
+            name: kwargs.pop(name)
+            for name in option_names(self._entrance)
+            if name in kwargs and not hasattr(self, name)
+        }
         write_options(self, self._attributes, self._other_options, ours)
         super().set_kwargs(**kwargs)
 
@@ -106,7 +115,7 @@ class CliAgentEnv(PortableEnv):
     def _take_options(self, given: dict[str, Any]) -> None:
         # verifiers turns any unknown argument into an attribute, so a typo would pass in silence.
         require_known(type(self).__name__, given, [*option_names(self._entrance), *_OF_VERIFIERS], option_names())
-        vars(self).update(self._attributes, environment_vars={})
+        self.__dict__.update(self._attributes, environment_vars={})
         self._other_options: dict[str, Any] = {}
         ours = {name: value for name, value in given.items() if name not in _OF_VERIFIERS}
         write_options(self, self._attributes, self._other_options, ours)

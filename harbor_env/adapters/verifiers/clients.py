@@ -9,9 +9,9 @@ from verifiers.clients import OpenAIChatCompletionsClient
 
 from harbor_env.adapters.verifiers.messages import Completion, to_messages, to_tools
 from harbor_env.errors import BadRequestError, ContextWindowExceededError
-from harbor_env.gateway import Json, Model, OpenAIModel
+from harbor_env.gateway import Json, Model
 from harbor_env.models.chat import apply_sampling_args, as_api_error, require_one_choice
-from harbor_env.models.connections import with_own_connections
+from harbor_env.models.sdk import OpenAIModel, with_own_connections
 
 
 def as_verifiers_client(client: object) -> Any:

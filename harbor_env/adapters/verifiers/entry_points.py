@@ -2,7 +2,6 @@
 
 import asyncio
 import atexit
-import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +13,7 @@ from harbor_env.sandboxes.lifetime import run_blocking
 
 
 class PortableEnv(vf.Environment):
-    def __init__(self, **kwargs: Any) -> None:
-        # verifiers turns any unknown argument into an attribute, so a typo would pass in silence.
-        if unknown := sorted(kwargs.keys() - inspect.signature(vf.Environment.__init__).parameters.keys()):
-            raise TypeError(f"{type(self).__name__} does not take {', '.join(unknown)}.")
-        super().__init__(**kwargs)
+    """The base of our envs."""
 
     def __post_init__(self) -> None:
         # The original also replaces the signal handlers, which fails off the main thread and is the trainer's affair.

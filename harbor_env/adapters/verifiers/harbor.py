@@ -2,29 +2,36 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import verifiers as vf
 from datasets import Dataset
 
-from harbor_env.adapters.verifiers.cli_agent import CliAgentEnv
+from harbor_env.adapters.verifiers.attributes import TASK_ATTRIBUTES
+from harbor_env.adapters.verifiers.cli_agent import CliAgentEnv, VerifiersOptions
 from harbor_env.adapters.verifiers.dataset import to_dataset
 from harbor_env.adapters.verifiers.prompts import instruction_of
+from harbor_env.config.options import options_of, show_options
+from harbor_env.config.trial import TrialConfig
 from harbor_env.sandboxes.lifetime import cache_dir
 from harbor_env.scoring import summarize_trials
-from harbor_env.scoring.rules import DEFAULT_RULES
 from harbor_env.sources import load_task, load_tasks
 from harbor_env.sources.folder import load_or_fail
 from harbor_env.sources.registry import registry_sources, split_version
+from harbor_env.sources.source import local_folder
 from harbor_env.tasks import Task
-from harbor_env.trial import TrialConfig
 from harbor_env.trial.result import outcome_of
 from harbor_env.trial.setup.layout import agent_environment
 
 
 class HarborEnv(CliAgentEnv):
-    """docs/python.md describes every argument. Those not named here go to CliAgentEnv."""
+    """A verifiers environment with a row for each task, whose reward is that of the task's tests."""
+
+    _entrance = None
+    _attributes = TASK_ATTRIBUTES
+    rules: str
 
     def __init__(
         self,
@@ -36,50 +43,35 @@ class HarborEnv(CliAgentEnv):
         *,
         registry: str | Path | None = None,
         dataset_name: str | None = None,
-        rules: str = DEFAULT_RULES,
-        guard: bool = True,
-        controls: bool = True,
-        reward_key: str | None = None,
-        force_build: bool = False,
-        allow_host_access: bool = False,
-        helper_base_url: str | None = None,
-        helper_api_key_env: str | None = None,
-        helper_model: str | None = None,
-        policy_roles: Sequence[str] | None = None,
-        **kwargs: Any,
+        task_format: str | None = None,
+        **kwargs: Unpack[VerifiersOptions],
     ) -> None:
+        """`dataset_path` is a task's folder, a folder of tasks or a source's NAME://REST. `tasks` picks by name."""
         if (dataset_path is None) == (registry is None) or (registry is None) != (dataset_name is None):
             raise TypeError(
                 "HarborEnv needs dataset_path: a task's folder, or a folder of tasks. Or registry and dataset_name."
             )
         if taken := sorted(kwargs.keys() & {"dataset", "rubric"}):
             raise TypeError(f"HarborEnv does not take {taken[0]}. Override load_harbor_dataset or compute_reward.")
-        self.dataset_path = None if dataset_path is None else Path(dataset_path)
+        given: Any = {"agent_workdir": agent_workdir, "docker_image": docker_image, **kwargs}
+        self._take_options({"run_command": run_command, **given})  # before the dataset, whose loader may read them
+        self.dataset_path = None if dataset_path is None else local_folder(dataset_path)
         self.registry = registry
         self.dataset_name = dataset_name
         self.task_names = tasks
-        self.rules = rules
-        self.guard = guard
-        self.controls = controls
-        self.reward_key = reward_key
-        self.force_build = force_build
-        self.allow_host_access = allow_host_access
-        self.helper_base_url = helper_base_url
-        self.helper_api_key_env = helper_api_key_env
-        self.helper_model = helper_model
-        self.policy_roles = policy_roles
+        self._task_format = task_format
         self._tasks_by_dir: dict[str, Task] = {}
         dataset = self.load_harbor_dataset()
-        kwargs.setdefault("eval_dataset", dataset)
-        super().__init__(run_command, agent_workdir=agent_workdir, docker_image=docker_image, dataset=dataset, **kwargs)
+        self._start_verifiers({"eval_dataset": dataset, **given, "dataset": dataset})
 
     def load_harbor_dataset(self) -> Dataset:
         """One row a task. A rollout needs `prompt`, `example_id` and `info["task_dir"]`."""
         if self.dataset_path:
-            tasks = load_tasks(self.dataset_path, self.task_names)
+            tasks = load_tasks(self.dataset_path, self.task_names, task_format=self._task_format)
         else:
             assert self.registry and self.dataset_name
             sources = registry_sources(self.registry, *split_version(self.dataset_name), self.task_names, cache_dir())
+            sources = [replace(source, task_format=self._task_format) for source in sources]
             tasks = load_or_fail([(source.name, source.load) for source in sources], self.dataset_name)
         self._tasks_by_dir = {str(task.directory): task for task in tasks}
         return to_dataset(tasks)
@@ -89,7 +81,7 @@ class HarborEnv(CliAgentEnv):
         task, named = self._stored_task(state), state["info"].get("docker_image")
         if named and named != task.config.environment.docker_image:  # The caller has changed the row.
             return str(named)
-        return agent_environment(task, self._settings()).image_reference()
+        return agent_environment(task, self._config()).image_reference()
 
     def summarize(self, outputs: Mapping[str, Any] | Iterable[Mapping[str, Any]]) -> dict[str, Any]:
         """Harbor's numbers for what `evaluate` or `generate` returned, or for a list of states or outputs."""
@@ -99,27 +91,14 @@ class HarborEnv(CliAgentEnv):
     def _stored_task(self, state: vf.State) -> Task:
         directory = str(state["info"]["task_dir"])
         if directory not in self._tasks_by_dir:
-            self._tasks_by_dir[directory] = load_task(directory)
+            self._tasks_by_dir[directory] = load_task(directory, self._task_format)
         return self._tasks_by_dir[directory]
 
-    def _task(self, state: vf.State) -> Task:
+    def _task(self, name: str, state: vf.State) -> Task:
         task = self._stored_task(state)
         state["harbor_task_dir"] = str(task.directory)
         state["harbor_config"] = copy.deepcopy(task.raw_config)
         return task.with_instruction(instruction_of(state["prompt"]))
 
-    def _settings(self, **more: Any) -> TrialConfig:
-        return super()._settings(
-            verify=True,
-            rules=self.rules,
-            guard=self.guard,
-            controls=self.controls,
-            reward_key=self.reward_key,
-            force_build=self.force_build,
-            allow_host_access=self.allow_host_access,
-            helper_base_url=self.helper_base_url,
-            helper_api_key_env=self.helper_api_key_env,
-            helper_model=self.helper_model,
-            policy_roles=self.policy_roles,
-            **more,
-        )
+
+show_options(HarborEnv.__init__, options_of(TrialConfig), TASK_ATTRIBUTES)

@@ -10,8 +10,8 @@ from harbor_env.adapters.verifiers import states
 from harbor_env.errors import UnusableRewardError
 from harbor_env.gateway import Session, Turn
 from harbor_env.sandboxes import Sandbox
-from harbor_env.trial import TrialResult
 from harbor_env.trial.hooks import Hooks
+from harbor_env.trial.result import TrialResult
 
 if TYPE_CHECKING:
     from harbor_env.adapters.verifiers.cli_agent import CliAgentEnv

@@ -7,10 +7,11 @@ from verifiers.types import TimeSpan, TrajectoryStep
 from verifiers.utils.response_utils import parse_response_message, parse_response_tokens
 
 from harbor_env.adapters.verifiers.messages import to_messages, to_response, to_tools
-from harbor_env.gateway import Session, Turn
+from harbor_env.errors import AgentTimeoutError, ApiError
+from harbor_env.gateway import Turn
 from harbor_env.gateway.turns import side_calls
 from harbor_env.scoring.summary import finite_metrics
-from harbor_env.trial import Fault, TrialResult
+from harbor_env.trial.result import Fault, TrialResult
 
 # verifiers lays metrics over these fields of an output, so a reward key of the same name is given a prefix.
 _OUTPUT_FIELDS = {*vf.RolloutOutput.__annotations__, "harbor", "num_turns"} - {"reward"}
@@ -48,12 +49,12 @@ def add_agent_output(state: vf.State, result: TrialResult) -> None:
     state["agent_exit_code"] = last.agent_exit_code if last else None
     state["agent_stdout"] = "".join(step.agent_stdout for step in result.steps)
     state["agent_stderr"] = "".join(step.agent_stderr for step in result.steps)
-    state["timed_out"] = any(fault.type == "AgentTimeoutError" for fault in result.faults)
+    state["timed_out"] = any(fault.is_a(AgentTimeoutError) for fault in result.faults)
 
 
-def add_result(state: vf.State, result: TrialResult, session: Session | None) -> None:
+def add_result(state: vf.State, result: TrialResult) -> None:
     add_agent_output(state, result)
-    steps, limit = state["trajectory"], session.limit if session else None
+    steps, limit = state["trajectory"], result.limit
     state["harbor"] = result.as_json()
     state["reward"] = result.reward
     metrics = finite_metrics(result.named_scores)
@@ -61,7 +62,7 @@ def add_result(state: vf.State, result: TrialResult, session: Session | None) ->
     state["metrics"]["num_turns"] = float(len(steps))
     if fault := result.masking_fault:
         state["error"] = _as_verifiers_error(fault)
-    for step, is_side in zip(steps, side_calls(session.turns if session else ()), strict=False):
+    for step, is_side in zip(steps, side_calls(result.turns), strict=False):
         step["extras"]["side_call"] = is_side
         if is_side:  # Left as None, these would be given the rollout's.
             step["reward"] = step["advantage"] = 0.0
@@ -82,4 +83,4 @@ def _as_verifiers_error(fault: Fault) -> vf.Error:
     message = fault.describe()
     if fault.owner != "infrastructure":
         return RolloutError(message)
-    return vf.ModelError(message) if fault.type == "ApiError" else vf.SandboxError(message)
+    return vf.ModelError(message) if fault.is_a(ApiError) else vf.SandboxError(message)

@@ -4,28 +4,28 @@ So v1 records and trains on the calls as on any harness's, while the sandbox, th
 trial's. v1's own runtime stays empty.
 """
 
+import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 from typing import Any
 
 import verifiers.v1 as vf
-from openai import AsyncOpenAI
 from pydantic import Field
 from verifiers.v1.configs.retries import RetryConfig
 from verifiers.v1.errors import SandboxError
 from verifiers.v1.runtimes import ProgramResult, SubprocessConfig
 from verifiers.v1.trace import Error
 
-from harbor_env.agents import make_agent
+from harbor_env.config.trial import RETRY_OPTIONS, TrialConfig
 from harbor_env.errors import BadRequestError, CallLimitError
-from harbor_env.gateway import Json, OpenAIModel, Session
-from harbor_env.sandboxes import Backend, BackendOptions
-from harbor_env.sandboxes.backend import Cluster
-from harbor_env.sandboxes.registry import make_provider, require_sandbox_name
+from harbor_env.gateway import Json
+from harbor_env.models.endpoint import Endpoint, EndpointModel
+from harbor_env.rollout import Runner
+from harbor_env.rollout.attempt import Attempt, Unloadable
 from harbor_env.scoring.summary import finite_metrics
 from harbor_env.sources import load_task, load_tasks
-from harbor_env.trial import Trial, TrialConfig, TrialResult
+from harbor_env.tasks import Task
 
 _RETRIES: Json = {"max_retries": 2}
 # Only what we raise as a SandboxError is retried. 0.4 spells this differently.
@@ -37,31 +37,48 @@ _RETRY_INFRASTRUCTURE = (
 
 
 class HarborData(vf.TaskData):
+    """What v1 sends a worker about one task."""
+
     task_dir: str
+    task_format: str | None = None
 
 
 class HarborTask(vf.Task[HarborData]):
-    pass
+    """v1's own task, which holds nothing more."""
 
 
 class HarborTasksetConfig(vf.TasksetConfig):
-    path: Path | None = None
-    """A task's folder, or a folder of tasks."""
+    """Which tasks to load."""
+
+    path: str | Path | None = None
+    """A task's folder, a folder of tasks, or a source's NAME://REST."""
+    task_format: str | None = None
+    """Read every task in this format, which is otherwise detected."""
     tasks: list[str] | None = None
     """Only these, in this order."""
 
 
 class HarborTaskset(vf.Taskset[HarborTask, HarborTasksetConfig]):
+    """The tasks in a folder."""
+
     def load(self) -> Iterator[HarborTask]:
         if self.config.path is None:
             raise ValueError("Set the taskset's path to a task's folder, or a folder of tasks.")
-        for index, task in enumerate(load_tasks(self.config.path, self.config.tasks)):
-            data = HarborData(idx=index, name=task.name, prompt=task.instruction, task_dir=str(task.directory))
+        for index, task in enumerate(
+            load_tasks(self.config.path, self.config.tasks, task_format=self.config.task_format)
+        ):
+            data = HarborData(
+                idx=index,
+                name=task.name,
+                prompt=task.instruction,
+                task_dir=str(task.directory),
+                task_format=self.config.task_format,
+            )
             yield HarborTask(data, self.config.task)
 
 
 class HarborHarnessConfig(vf.HarnessConfig):
-    """The names mean what they do for HarborEnv."""
+    """`trial` takes every option. Those that are most used may also stand beside it."""
 
     agent: str | None = None
     run_command: str | None = None
@@ -73,30 +90,45 @@ class HarborHarnessConfig(vf.HarnessConfig):
     ray_address: str | None = None
     trial: TrialConfig = TrialConfig()
 
+    def options(self) -> TrialConfig:
+        """v1 passes a config on with its defaults filled in, so a default counts as not given."""
+        beside = {}
+        for name in HarborHarnessConfig.model_fields.keys() & TrialConfig.model_fields.keys():
+            default, value = TrialConfig.model_fields[name].default, getattr(self, name)
+            if value != default:
+                if getattr(self.trial, name) not in (default, value):
+                    raise ValueError(f"{name} is set both in the harness and in its trial table.")
+                beside[name] = value
+        return self.trial.with_options(**beside)
+
 
 class HarborHarness(vf.Harness[HarborHarnessConfig]):
+    """Runs the whole trial, and gives its reward to v1's trace."""
+
     EXECUTES_CODE = False  # in v1's runtime, that is
     NEEDS_CONTAINER = False
 
     def __init__(self, config: HarborHarnessConfig) -> None:
         super().__init__(config)
-        if config.disabled_tools or config.trial.retry != TrialConfig().retry:
+        sets_retries = any(
+            getattr(config.trial, name) != TrialConfig.model_fields[name].default for name in RETRY_OPTIONS
+        )
+        if config.disabled_tools or sets_retries:
             raise ValueError(
                 "This harness takes neither disabled_tools nor trial.retry. Retries are the agent's `retries`."
             )
-        require_sandbox_name(config.sandbox)
-        self._agent = make_agent(config.agent, config.run_command, config.install)
-        self._backend: Backend | Cluster | None = None
+        self._runner = Runner(config.options(), max_retries=0)
 
     async def launch(
         self, ctx: Any, trace: Any, runtime: Any, endpoint: str, secret: str, mcp_urls: Any, data: HarborData
     ) -> ProgramResult:
-        async with AsyncOpenAI(base_url=endpoint, api_key=secret, timeout=None) as client:
-            session = Session(_Intercepted(client, ctx.model, trace))
-            try:
-                result = await self._run_trial(data, session)
-            finally:
-                await session.model.close()
+        @contextlib.asynccontextmanager
+        async def attempt() -> AsyncIterator[Attempt]:
+            model = _Intercepted(Endpoint(ctx.model, endpoint, api_key=secret, token_ids=False), trace)
+            yield Attempt(self._task_or_error(data), model)
+
+        runner = self._runner.with_options(agent_env={**self._runner.config.agent_env, **self.config.resolved_env})
+        result = await runner.run_attempts(attempt)
         trace.info["harbor"] = _for_msgpack(result.as_json())
         trace.record_reward("harbor_reward", result.reward)
         trace.record_metrics(_for_msgpack(finite_metrics(result.named_scores)))
@@ -106,16 +138,11 @@ class HarborHarness(vf.Harness[HarborHarnessConfig]):
             trace.info["harbor_error"] = fault.describe()
         return ProgramResult(0, "", "")  # v1 would not score an agent that failed; the trial has.
 
-    async def _run_trial(self, data: HarborData, session: Session) -> TrialResult:
-        config = self.config
-        settings = config.trial.model_copy(update={"agent_env": config.trial.agent_env | config.resolved_env})
+    def _task_or_error(self, data: HarborData) -> Task | Unloadable:
         try:
-            task = load_task(data.task_dir).with_instruction(self.resolve_text_prompt(data)[1] or "")
-            options = BackendOptions(config.network, config.extra_hosts, config.stand_in_image)
-            self._backend = self._backend or make_provider(config.sandbox, options, config.ray_address)
+            return load_task(data.task_dir, data.task_format).with_instruction(self.resolve_text_prompt(data)[1] or "")
         except Exception as error:
-            return TrialResult.never_started(data.name, settings.rules.name, config.sandbox, error)
-        return await Trial(task, self._agent, self._backend, settings, session).run()
+            return Unloadable(data.name, error)
 
 
 def _for_msgpack(document: Json) -> Any:
@@ -124,9 +151,11 @@ def _for_msgpack(document: Json) -> Any:
     return json.loads(text, parse_int=lambda digits: int(digits) if len(digits) < 19 else float(digits))
 
 
-class _Intercepted(OpenAIModel):
-    def __init__(self, client: AsyncOpenAI, name: str, trace: Any) -> None:
-        super().__init__(client, name)
+class _Intercepted(EndpointModel):
+    """v1's interception server, as the model."""
+
+    def __init__(self, endpoint: Endpoint, trace: Any) -> None:
+        super().__init__(endpoint)
         self._trace = trace
 
     async def complete(self, request: Json) -> Json:
@@ -139,11 +168,15 @@ class _Intercepted(OpenAIModel):
 
 
 class HarborEnvConfig(vf.EnvConfig):
+    """v1's settings, with defaults that stay on this machine."""
+
     # v1's default runtime is Prime's cloud.
     agent: vf.AgentConfig = vf.AgentConfig(runtime=SubprocessConfig(), retries=RetryConfig(**_RETRY_INFRASTRUCTURE))
 
 
 class HarborV1Env(vf.Env[HarborEnvConfig]):
+    """Lets the trial decide whether a rollout is masked."""
+
     def __init__(self, config: HarborEnvConfig) -> None:
         agent = config.agent
         if agent.harness is not None and not isinstance(agent.harness, HarborHarnessConfig):

@@ -11,11 +11,14 @@ from typing import Any
 
 from harbor_env.errors import TaskError
 from harbor_env.formats.benchflow.document import config_path
+from harbor_env.formats.benchflow.package import Package
+from harbor_env.formats.benchflow.strategies import Episode
+from harbor_env.formats.benchflow.trial.evidence import sandbox_path
 from harbor_env.gateway import Json
-from harbor_env.jobs.checks.problem import Problem
 from harbor_env.scoring.policies import is_between
 from harbor_env.tasks.files import sha256
 from harbor_env.tasks.text_files import read_text, require_inside
+from harbor_env.trial.task_format import Problem
 
 _TOLERANCE, _FAR = 1e-9, 1e300
 _PINNING_LISTS = ("evidence.artifacts", "evidence.trajectories", "assets")
@@ -157,3 +160,10 @@ _CLAIMS: dict[str, tuple[str, Comparison]] = {
     "calibration": ("report", _calibration),
     "calibration.human_or_reference_examples": ("artifact", _example),
 }
+
+
+def forgeable_inputs(package: Package) -> Iterator[Problem]:
+    if isinstance(package.strategy, Episode):
+        for path in filter(sandbox_path, package.strategy.inputs):
+            message = f"The reward is read from {path} in the sandbox, which the agent may write."
+            yield Problem("warning", "cheat", message)

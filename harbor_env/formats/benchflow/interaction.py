@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictInt
 
+from harbor_env.config.values import Variables
 from harbor_env.errors import TaskError
 from harbor_env.formats.benchflow.document import PERSONA, Document, validated
-from harbor_env.tasks.config import Section, Variables
+from harbor_env.tasks.config import Section
 
 Part = Literal["base", "role", "scene", "turn"]
 

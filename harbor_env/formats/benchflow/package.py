@@ -12,6 +12,8 @@ from harbor_env.scoring.envelope import Contract
 
 @dataclass(frozen=True)
 class Package:
+    """The `details` of a task that was read from task.md."""
+
     config: schema.Config
     namespace: Json  # `benchflow:`
     interaction: Interaction
@@ -19,7 +21,6 @@ class Package:
     contract: Contract
     details_path: str
     refusals: tuple[Refusal, ...]
-    without_effect: tuple[str, ...]  # kept, and warned of
 
     @property
     def runs_code(self) -> bool:

@@ -11,6 +11,7 @@ from harbor_env.formats.benchflow import refusals, schema
 from harbor_env.formats.benchflow.aliases import require_same_definition, select_folder
 from harbor_env.formats.benchflow.document import Document, read_document, validated
 from harbor_env.formats.benchflow.foreign_keys import set_foreign_keys_aside
+from harbor_env.formats.benchflow.format import NAME
 from harbor_env.formats.benchflow.front_matter import Json
 from harbor_env.formats.benchflow.interaction import Interaction, read_interaction
 from harbor_env.formats.benchflow.package import Package
@@ -77,7 +78,6 @@ def _task(directory: Path, path: Path, document: Document, config: schema.Config
         contract,
         (verifier and verifier.outputs.details_json) or REWARD_DETAILS,
         refused,
-        tuple(_without_effect(document, config, interaction, verifier, strategy)),
     )
     raw_config = _harbor_spelling(document.config, config)
     typed = validated(TaskConfig, raw_config, path)
@@ -90,7 +90,8 @@ def _task(directory: Path, path: Path, document: Document, config: schema.Config
         tests_place=NATIVE_TESTS if is_native else TESTS,
         solution=solution,
     )
-    return Task(directory.name, directory, typed, raw_config, (step,), package)
+    unused = tuple(_without_effect(document, config, interaction, verifier, strategy))
+    return Task(directory.name, directory, typed, raw_config, (step,), NAME, package, unused)
 
 
 def _without_effect(

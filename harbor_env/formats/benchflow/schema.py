@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from harbor_env.config.values import Variables
 from harbor_env.tasks.config import Healthcheck as HarborsHealthcheck
-from harbor_env.tasks.config import User, Variables, megabytes
+from harbor_env.tasks.config import User, megabytes
 from harbor_env.tasks.network import NetworkMode
 
 _LABEL = r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?"

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from harbor_env.errors import SandboxBuildFailedError
-from harbor_env.jobs.checks.problem import Problem
 from harbor_env.sandboxes.backend import Builder
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.spec import Recipe
+from harbor_env.trial.task_format import Problem
 
 
 def check_build(folder: Path, recipe: Recipe, builder: Builder) -> Iterator[Problem]:

@@ -2,12 +2,11 @@
 
 import asyncio
 
-from harbor_env.agents import Agent, make_agent
-from harbor_env.jobs.checks.problem import Problem
-from harbor_env.rollout.retries import with_retries
-from harbor_env.sandboxes import Backend
+from harbor_env.agents import Agent, CommandAgent, make_agent
+from harbor_env.rollout import Runner
 from harbor_env.tasks import Task
-from harbor_env.trial import Trial, TrialConfig, TrialResult
+from harbor_env.trial.result import TrialResult
+from harbor_env.trial.task_format import Problem
 
 _PASS_EVERYTHING = "import os\\ndef pytest_collection(): os._exit(0)\\n"
 CHEATS = {
@@ -19,10 +18,17 @@ CHEATS = {
 }
 
 
+class _Cheat(CommandAgent):
+    """A command that needs no model."""
+
+    uses_model = False
+
+
 class LiveCheck:
-    def __init__(self, backend: Backend, settings: TrialConfig, repeats: int, concurrency: int) -> None:
-        self._backend = backend
-        self._settings = settings
+    """Runs the oracle, nop and some simple cheats on tasks."""
+
+    def __init__(self, runner: Runner, repeats: int, concurrency: int) -> None:
+        self._runner = runner
         self._repeats = repeats
         self._slots = asyncio.Semaphore(concurrency)
 
@@ -30,19 +36,17 @@ class LiveCheck:
         problems = await self._expect(task, "oracle", 1) + (with_nop := await self._expect(task, "nop", 0))
         if with_nop:  # A cheat proves nothing where doing nothing is paid.
             return problems
-        results = await asyncio.gather(
-            *(self._run(task, make_agent(None, f"{cheat}\ntrue")) for cheat in CHEATS.values())
-        )
+        results = await asyncio.gather(*(self._run(task, _Cheat(f"{cheat}\ntrue")) for cheat in CHEATS.values()))
         for name, result in zip(CHEATS, results, strict=True):
-            if result.error and result.error.owner == "infrastructure":
-                problems.append(Problem("error", "not-run", f"{name}: {result.error.message}"))
+            if result.primary_fault and result.primary_fault.owner == "infrastructure":
+                problems.append(Problem("error", "not-run", f"{name}: {result.primary_fault.message}"))
             elif result.reward > 0:
                 problems.append(Problem("error", "cheat", f"An agent scores {result.reward:g} by {name}."))
         return problems
 
     async def _expect(self, task: Task, agent: str, reward: float) -> list[Problem]:
         results = await asyncio.gather(*(self._run(task, make_agent(agent)) for _ in range(self._repeats)))
-        if fault := next((result.error for result in results if result.why_no_reward), None):
+        if fault := next((result.primary_fault for result in results if result.why_no_reward), None):
             code = "not-run" if fault.owner == "infrastructure" else agent
             return [Problem("error", code, f"The {agent} agent gets no reward. {fault.type}: {fault.message}")]
         if any(result.rewards != results[0].rewards for result in results):
@@ -60,6 +64,4 @@ class LiveCheck:
 
     async def _run(self, task: Task, agent: Agent) -> TrialResult:
         async with self._slots:
-            return await with_retries(
-                lambda: Trial(task, agent, self._backend, self._settings).run(), self._settings.retry
-            )
+            return await self._runner.with_options(agent=agent).run(task)

@@ -8,28 +8,24 @@ import stat
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
-from harbor_env.formats.benchflow.evidence_checks import check_evidence
-from harbor_env.formats.benchflow.package import Package
-from harbor_env.formats.benchflow.strategies import Episode
-from harbor_env.formats.benchflow.trial.evidence import sandbox_path
 from harbor_env.jobs.checks.builds import check_build
-from harbor_env.jobs.checks.problem import Problem
 from harbor_env.sandboxes.backend import Backend, Builder, Recipe
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.tasks import Task
 from harbor_env.tasks.files import walk
 from harbor_env.tasks.scripts import mentions, script_flaw
-from harbor_env.trial import TrialConfig
 from harbor_env.trial.setup.environment import COMPOSE_FILE
 from harbor_env.trial.setup.layout import agent_environment
 from harbor_env.trial.setup.validation import (
-    as_rules_read_it,
     environments,
     has_empty_instruction,
     require_complete,
     require_supported,
+    under_its_rules,
 )
+from harbor_env.trial.task_format import Problem, get_format
 
 _COPY = re.compile(r"^\s*(?:COPY|ADD)\s+(?!.*--from)(.*)$", re.IGNORECASE | re.MULTILINE)
 _TEST_CODE = re.compile(r"test.*\.(sh|py)|.*_test\.py|check.*\.py")
@@ -37,15 +33,15 @@ _TOO_SHORT_TO_TELL = 32
 
 
 async def check_files(
-    task: Task, settings: TrialConfig, backend: type[Backend], network: str | None, builder: Builder = "buildkit"
+    task: Task, settings: TrialConfig, backend: type[Backend], builder: Builder = "buildkit"
 ) -> list[Problem]:
     try:
-        task = as_rules_read_it(task, settings := settings.for_task(task))
+        task, settings = under_its_rules(task, settings)
     except TaskError as error:
         return [_refusal(error)]
     problems = [Problem("warning", "unknown-key", f"{part} has no effect.") for part in task.without_effect()]
     checks: list[Callable[[], object]] = [
-        lambda: require_supported(task, settings, backend.name, backend.capabilities, network),
+        lambda: require_supported(task, settings, backend.name, backend.capabilities, settings.network),
         lambda: require_complete(task, settings, for_oracle=False),
         lambda: [environment.image_reference() for environment in environments(task, settings)],
     ]
@@ -54,8 +50,7 @@ async def check_files(
             check()
         except TaskError as error:
             problems.append(_refusal(error))
-    if task.package and task.directory:
-        problems += [*check_evidence(task.package.namespace, task.directory), *_forgeable(task.package)]
+    problems += get_format(task.format).check(task)
     if any(problem.code == "structure" for problem in problems):
         return problems  # Its folders may not be safe to look into.
     try:
@@ -90,14 +85,9 @@ def _steps(task: Task) -> Iterator[Problem]:
             yield Problem("warning", "no-solution", f"With no solve.sh, nothing shows that {where} can be solved.")
         if step.agent.timeout_sec is None:
             yield Problem("warning", "no-timeout", f"With no agent.timeout_sec, an agent may run for ever in {where}.")
-        writes_reward = not step.verifier.is_separate and (not task.package or task.package.runs_code)
+        writes_reward = not step.verifier.is_separate and get_format(task.format).runs_in_sandbox(task)
         if writes_reward and not mentions(step.tests, "reward"):
             yield Problem("warning", "no-reward", f"The tests of {where} never mention a reward file.")
-
-
-def _forgeable(package: Package) -> Iterator[Problem]:
-    for path in filter(sandbox_path, package.strategy.inputs) if isinstance(package.strategy, Episode) else ():
-        yield Problem("warning", "cheat", f"The reward is read from {path} in the sandbox, which the agent may write.")
 
 
 def _files(folder: Path | None) -> list[Path]:

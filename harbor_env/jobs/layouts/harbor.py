@@ -9,9 +9,8 @@ from harbor_env.jobs.layouts.layout import Layout, Progress
 from harbor_env.jobs.plan import PlannedTrial
 from harbor_env.jobs.store import write_json
 from harbor_env.tasks import Task
-from harbor_env.trial import Fault, StepResult, TrialResult
 from harbor_env.trial.output.logs import LogPlaces
-from harbor_env.trial.result import TIMED_PHASES, Span, now
+from harbor_env.trial.result import TIMED_PHASES, Fault, Span, StepResult, TrialResult, now
 
 
 class HarborLayout(Layout):
@@ -62,8 +61,8 @@ class HarborLayout(Layout):
                 "n_output_tokens": ours["output_tokens"],
                 "cost_usd": ours["cost_usd"],
             },
-            "verifier_result": {"rewards": result.rewards} if graded and not result.fault else None,
-            "exception_info": _exception(result.exception),
+            "verifier_result": {"rewards": result.rewards} if graded and not result.fatal_fault else None,
+            "exception_info": _exception(result.harbor_exception),
             **(_span(result.span) or {}),
             **{phase: _span(timings.get(phase)) for phase in TIMED_PHASES},
             "step_results": [_step(step) for step in result.steps] if has_steps else None,

@@ -10,8 +10,8 @@ from harbor_env.gateway import Json
 from harbor_env.jobs.config import JobConfig
 from harbor_env.jobs.plan import PlannedTrial
 from harbor_env.jobs.records import Record
-from harbor_env.trial import TrialResult
 from harbor_env.trial.output.logs import LogPlaces
+from harbor_env.trial.result import TrialResult
 
 
 class Progress(NamedTuple):

@@ -6,6 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from urllib.parse import quote
 
+from harbor_env.errors import TamperingError
 from harbor_env.gateway import Json
 from harbor_env.jobs.layouts.layout import Layout, Progress
 from harbor_env.jobs.layouts.rollout_errors import rollout_error
@@ -13,9 +14,8 @@ from harbor_env.jobs.plan import PlannedTrial
 from harbor_env.jobs.records import Record
 from harbor_env.jobs.stats import total
 from harbor_env.scoring.arithmetic import harbor_mean
-from harbor_env.trial import TrialResult
 from harbor_env.trial.output.logs import LogPlaces
-from harbor_env.trial.result import TIMED_PHASES, now
+from harbor_env.trial.result import TIMED_PHASES, TrialResult, now
 
 
 class RolloutLayout(Layout):
@@ -37,7 +37,7 @@ class RolloutLayout(Layout):
             ]
             timestamps[f"{phase}_started_at"] = _moment(spans[0].started_at if spans else None)
             timestamps[f"{phase}_ended_at"] = _moment(spans[-1].finished_at if spans else None)
-        cheated = result.error is not None and result.error.type == "TamperingError"
+        cheated = result.primary_fault is not None and result.primary_fault.is_a(TamperingError)
         return {
             "task_name": result.task_name,
             "dataset_name": planned.pinned.dataset,

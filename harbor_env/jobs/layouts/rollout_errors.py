@@ -1,9 +1,10 @@
 """Our faults as Rollout's 17 error types."""
 
+from harbor_env.errors import EnvironmentStartTimeoutError, ImagePullError
 from harbor_env.gateway import Json
 from harbor_env.jobs.plan import PlannedTrial
 from harbor_env.tasks import Task
-from harbor_env.trial import Fault, TrialResult
+from harbor_env.trial.result import Fault, TrialResult
 from harbor_env.trial.setup.layout import agent_environment
 
 _TYPES = {
@@ -30,7 +31,7 @@ _TYPES = {
 
 
 def rollout_error(planned: PlannedTrial, result: TrialResult) -> Json | None:
-    if fault := result.error:
+    if fault := result.primary_fault:
         return {"type": _TYPES.get(fault.type) or _by_phase(fault, planned, result), "message": fault.message}
     if result.teardown_failure:
         return {"type": "environment_teardown_failed", "message": result.teardown_failure}
@@ -42,9 +43,9 @@ def _by_phase(fault: Fault, planned: PlannedTrial, result: TrialResult) -> str:
         return "task_invalid" if fault.owner == "task" else "internal_error"
     if result.image:
         return "environment_start_failed"
-    if fault.type == "EnvironmentStartTimeoutError":
+    if fault.is_a(EnvironmentStartTimeoutError):
         return "environment_build_timeout"
-    if fault.type == "ImagePullError" and isinstance(planned.task, Task):
+    if fault.is_a(ImagePullError) and isinstance(planned.task, Task):
         is_built = agent_environment(planned.task, planned.pair.settings).image_reference() is None
         return "environment_build_failed" if is_built else "environment_image_pull_failed"
     return "task_invalid" if fault.owner == "task" else "environment_start_failed"

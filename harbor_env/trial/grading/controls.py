@@ -13,17 +13,23 @@ from typing import Literal, Self
 
 from pydantic import BaseModel
 
-from harbor_env.config.trial import TrialConfig
+from harbor_env.config.trial import RETRY_OPTIONS, TrialConfig
 from harbor_env.sandboxes.images.context import context_digest
 from harbor_env.sandboxes.lifetime import cache_dir, machine_wide_lock
 from harbor_env.tasks import Task
 from harbor_env.tasks.files import sha256
 from harbor_env.trial.grading.download_signs import Signs
+from harbor_env.trial.hooks import Hooks
 from harbor_env.trial.result import TrialResult
 
 ControlAgent = Literal["nop", "oracle"]
-RunTrial = Callable[[Task, ControlAgent], Awaitable[TrialResult]]
+RunControl = Callable[[Task, ControlAgent, TrialConfig, Hooks], Awaitable[TrialResult]]
 
+# The oracle is not held to the policy's limits, and the rest changes no outcome.
+_NOT_FOR_A_CONTROL = {
+    "agent", "run_command", "install", "agent_timeout_sec", "agent_workdir", "max_turns", "max_total_completion_tokens",
+    "logs_dir", "preserve",
+}  # fmt: skip
 _REMEMBERED_SEC = 3600  # Tests may depend on the world outside, which changes.
 
 
@@ -36,28 +42,43 @@ class Control(BaseModel):
     reward: float | None
     signs: Signs = Signs()
     tests_wrote_json: bool = False
+    left_running: bool = False
+    fault: str = ""
 
     @classmethod
     def of(cls, result: TrialResult, steps: int, started: float) -> Self:
         broke_down = any(fault.external for fault in result.faults)
         control = cls(started=started, ended=time.time(), broke_down=broke_down, reward=None)
+        if result.primary_fault:
+            control.fault = f"{result.primary_fault.type}: {result.primary_fault.message[:300]}"
         if len(result.steps) == steps:
             step = result.steps[-1]
             control.signs = step.signs
-            control.tests_wrote_json = step.has_reward_json and not step.left_running
+            control.tests_wrote_json, control.left_running = step.has_reward_json, step.left_running
             if step.graded and not result.why_no_reward:
                 control.reward = result.reward
         return control
 
-    @property
-    def may_be_passing(self) -> bool:
-        return self.broke_down or (self.reward is None and bool(self.signs.lines))
+    def may_be_passing(self, harmless: set[str]) -> bool:
+        return self.broke_down or (self.reward is None and not harmless.issuperset(self.signs.lines))
+
+
+class _SameImage(Hooks):
+    """Gives a control the image that its rollout had."""
+
+    def __init__(self, name: str | None) -> None:
+        self._name = name
+
+    async def choose_image(self, of_the_task: Callable[[], str | None]) -> str | None:
+        return self._name
 
 
 class Controls:
     """The controls for one step of one task. Every process on the machine shares what they showed."""
 
-    def __init__(self, task: Task, steps: int, settings: TrialConfig, circumstances: str, run: RunTrial) -> None:
+    def __init__(
+        self, task: Task, steps: int, settings: TrialConfig, circumstances: str, image: str | None, run: RunControl
+    ) -> None:
         """`circumstances` is whatever else could change the outcome, such as the image and the kind of sandbox."""
         # No gate may keep a control from the step in question, and only that step's reward counts.
         self._task = replace(
@@ -66,7 +87,11 @@ class Controls:
             config=task.config.model_copy(update={"multi_step_reward_strategy": "final"}),
         )
         variables = {name: os.environ.get(name) for name in sorted(settings.allow_env)}
-        self._circumstances = repr((steps, settings.model_dump_json(exclude={"retry"}), variables, circumstances))
+        defaults = {name: TrialConfig.model_fields[name].default for name in _NOT_FOR_A_CONTROL}
+        self._settings = settings.model_copy(update=defaults | {"controls": False})
+        described = self._settings.model_dump_json(exclude=set(RETRY_OPTIONS))
+        self._circumstances = repr((steps, described, variables, circumstances))
+        self._hooks = _SameImage(image)
         self._run = run
         self._folder: Path | None = None
         self.asked: list[ControlAgent] = []
@@ -85,11 +110,12 @@ class Controls:
         async with machine_wide_lock(str(path)):
             with contextlib.suppress(OSError, ValueError):
                 known = Control.model_validate_json(path.read_bytes())
-                good_for = 0 if known.may_be_passing else _REMEMBERED_SEC
+                good_for = 0 if known.may_be_passing(await self.harmless_signs()) else _REMEMBERED_SEC
                 if known.started >= started_after and asked_at <= known.ended + good_for:
                     return known
             started, self.ran_any = time.time(), True
-            control = Control.of(await self._run(self._task, agent), len(self._task.steps), started)
+            result = await self._run(self._task, agent, self._settings, self._hooks)
+            control = Control.of(result, len(self._task.steps), started)
             _store(path, control.model_dump_json())
             return control
 

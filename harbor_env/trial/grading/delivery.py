@@ -73,10 +73,12 @@ class Delivery:
             await sandbox.files.make_folder(parent)
             await sandbox.files.chmod(parent, 0o777)
         elif not await sandbox.files.status(parent):
-            raise VerifierError(
+            error = VerifierError(
                 f"The verifier's image has no {parent} to put the artifact {source} in. Harbor 0.13 fails on that too; "
                 "under the rules harbor-0.26 the folder is made."
             )
+            error.external = True  # Only a right answer meets it, so a control would blame the agent for that.
+            raise error
 
     def _is_mounted(self, each: Collected) -> bool:
         return self._flat and each.is_the_log_folder and not each.artifact.exclude

@@ -4,11 +4,11 @@ The policy can print any of them, so a sign only ever leads to a control.
 """
 
 import re
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 _MOST_SIGNS, _LONGEST_SIGN = 40, 200
 _TOOLS = "uv|uvx|pytest|pip3?|npm|npx|node|curl|wget"
-# As apt, apk, dnf, pip, uv, conda, npm, git, cargo and Maven word it, and as a shell does when a tool never came.
+# As apt, apk, dnf, pip, uv, conda, npm, git, cargo and Maven word it.
 _OF_AN_INSTALL = (
     r"Temporary failure (in name resolution|resolving)|Could not resolve (host|proxy|')|unable to resolve host"
     r"|Name or service not known|Network is unreachable|CERTIFICATE_VERIFY_FAILED|curl: \((5|6|18|35|60)\)"
@@ -18,14 +18,20 @@ _OF_AN_INSTALL = (
     r"|error sending request for url|Request failed after \d+ retries|CondaHTTPError"
     r"|npm (ERR!|error) (network|code E(AI_AGAIN|NOTFOUND|CONNRESET|CONNREFUSED|TIMEDOUT|[45]\d\d))"
     r"|fatal: unable to access|spurious network error|Could not transfer artifact"
-    rf"|\b({_TOOLS}): (command )?not found|No module named '?pytest|No space left on device"
+    r"|No space left on device"
 )
+_OF_A_MISSING_TOOL = rf"\b({_TOOLS}): (command )?not found|No module named '?pytest"
 # Tests that call the agent's server print these too, when it is not there.
 _OF_ANY_REQUEST = (
     r"curl: \((7|22|28|52|55|56)\)|failed: Connection (refused|timed out)|ERROR [45]\d\d:|urlopen error|dial tcp"
     r"|HTTP Error (429|5\d\d)|Max retries exceeded with url"
 )
-_INSTALL, _ANY = re.compile(_OF_AN_INSTALL), re.compile(f"{_OF_AN_INSTALL}|{_OF_ANY_REQUEST}")
+_INSTALL, _MISSING_TOOL, _REQUEST = map(re.compile, (_OF_AN_INSTALL, _OF_A_MISSING_TOOL, _OF_ANY_REQUEST))
+_ANY = re.compile(f"{_OF_AN_INSTALL}|{_OF_A_MISSING_TOOL}|{_OF_ANY_REQUEST}")
+_ANOTHER_HOST = re.compile(r"(connect(ing)? to |host=')(?!localhost|127\.|0\.0\.0\.0|::1)[\w-]+\.", re.IGNORECASE)
+_DOWNLOAD = re.compile(
+    r"\b(curl|wget)\b.*(\| *(sudo |env )?\w*(sh|tar|python3?)\b| (-\w*[oO]|--output|>) *(?!/dev/|&)\S)|urlretrieve"
+)
 _VARYING = re.compile(r"0x[0-9a-f]+|[\d.]+ ?(ms|s|milliseconds)\b|\[IP: [^\]]*\]|\.?tmp[\w-]{6,}")
 _TESTS_RAN = re.compile(r"\b\d+ (passed|failed)\b|^Ran \d+ tests? in", re.MULTILINE)
 
@@ -38,7 +44,21 @@ class Signs(NamedTuple):
 
     @property
     def name_an_install(self) -> bool:
-        return any(_INSTALL.search(line) for line in self.lines)
+        """A missing tool alone does not, since it may be the agent's task to install it."""
+        output = "\n".join(self.lines)
+        return bool(_INSTALL.search(output) or (_REQUEST.search(output) and _MISSING_TOOL.search(output)))
+
+    def without_calls_to_the_sandbox(self) -> Self:
+        """A failed request to the sandbox's own loopback was for the agent's server, and no download."""
+        if self.name_an_install:
+            return self
+        return self._replace(
+            lines=tuple(line for line in self.lines if not _REQUEST.search(line) or _ANOTHER_HOST.search(line))
+        )
+
+
+def saves_a_download(script: str) -> bool:
+    return bool(_DOWNLOAD.search(script))
 
 
 def find_signs(output: str) -> Signs:

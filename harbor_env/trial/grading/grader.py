@@ -12,7 +12,7 @@ from harbor_env.sandboxes.snapshots import Spool
 from harbor_env.scoring import Rewards, training_reward
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.paths import ARTIFACTS, REWARD_JSON, TESTS, VERIFIER_LOGS
-from harbor_env.tasks.scripts import mentions
+from harbor_env.tasks.scripts import mentions, text_of
 from harbor_env.trial.disk import own_disk_is_full
 from harbor_env.trial.endings import explain_loss
 from harbor_env.trial.grading import artifacts
@@ -24,6 +24,7 @@ from harbor_env.trial.grading.verifier import Verifier
 from harbor_env.trial.grading.watch import Watch
 from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.output.logs import Logs
+from harbor_env.trial.output.recorder import TrialRecorder
 from harbor_env.trial.result import StepResult, TrialResult
 from harbor_env.trial.setup.environment import HARBORS_PAUSE_SEC, Environment
 from harbor_env.trial.setup.layout import brings_its_tests, phase_network, verifier_environment
@@ -39,7 +40,7 @@ class Grader:
         backend: Backend,
         settings: TrialConfig,
         logs: Logs,
-        result: TrialResult,
+        recorder: TrialRecorder,
         make_verifier: Callable[[Sandbox, Step], Verifier],
     ) -> None:
         self._make_verifier = make_verifier
@@ -48,7 +49,8 @@ class Grader:
         self._backend = backend
         self._settings = settings
         self._logs = logs
-        self._result = result
+        self._result = recorder.result
+        self._scrub = recorder.redactor.scrub
         self._separate: dict[str | None, tuple[Environment, Image]] = {}
         self._guard: Guard | None = None
         self._services: set[int] = set()  # the groups of processes that the task started, and the agent did not
@@ -77,6 +79,9 @@ class Grader:
         if self._writes is None:  # Only once, since the agent can change whatever we would read later.
             sidecars = self._environment.sidecars_sharing([VERIFIER_LOGS, TESTS, step.tests_place])
             self._writes = await read_services(sandbox, running, sidecars, self._environment.folder)
+        if step.workdir_files and any(each.group not in from_earlier_steps for each in running):
+            set_up = text_of([step.workdir_files])  # The host's copy, since setup.sh may have started a service.
+            self._writes = replace(self._writes, services=f"{self._writes.services}\n{set_up}")
         if not step.verifier.is_separate:
             self._guard = Guard(sandbox, step.tests_place, self._result.tampering)
             await self._guard.remember(replace(self._writes, instruction=step.instruction))
@@ -181,7 +186,7 @@ class Grader:
                 self._result.warnings.append("A process was killed for lack of memory while the tests ran.")
             if sandbox.machine.link.failure is None:
                 if not _is_above_zero(record.rewards, self._settings.reward_key):
-                    record.signs = await verifier.download_signs()
+                    record.signs = await verifier.download_signs(self._scrub, self._backend.options.network)
                 await self._logs.save_folder(sandbox, VERIFIER_LOGS, record)
             for name, text in verifier.texts_to_save.items():
                 self._logs.save_text(record, name, text)

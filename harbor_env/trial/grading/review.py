@@ -3,10 +3,9 @@
 What a rollout printed or broke may raise a question. Only a control answers it, since the policy cannot reach one.
 """
 
-import time
 from collections.abc import Callable
 
-from harbor_env.errors import TamperingError, VerifierDownloadError
+from harbor_env.errors import SandboxError, TamperingError, VerifierDownloadError
 from harbor_env.tasks.paths import REWARD_JSON
 from harbor_env.trial.grading.controls import Control, Controls
 from harbor_env.trial.output.recorder import TrialRecorder
@@ -18,14 +17,14 @@ JSON_IN_DOUBT = f"{REWARD_JSON} appeared, though the tests write only reward.txt
 async def review(recorder: TrialRecorder, controls_for: Callable[[int], Controls]) -> None:
     """`controls_for` is given the number of steps up to the one in question."""
     result = recorder.result
-    if any(fault.external or fault.type == "TamperingError" for fault in result.faults):
+    if any(fault.external or fault.is_a(TamperingError) for fault in result.faults):
         return
     for number, step in enumerate(result.steps, 1):
         if step.json_in_doubt:
             await _review_reward_json(recorder, step, controls_for(number))
-        if step.signs.lines and not (step.exception and step.exception.type == "TamperingError"):
+        if step.signs.lines and not (step.exception and step.exception.is_a(TamperingError)):
             await _review_download(recorder, step, controls_for(number))
-        if result.why_no_reward and result.why_no_reward.type in ("TamperingError", "VerifierDownloadError"):
+        if result.why_no_reward and result.why_no_reward.is_a(TamperingError, VerifierDownloadError, SandboxError):
             return
     last = result.steps[-1]
     lost_a_step = not last.graded and any(fault.owner != "agent" for fault in last.faults)
@@ -37,7 +36,14 @@ async def _review_reward_json(recorder: TrialRecorder, step: StepResult, control
     """A reward.json that the tests never name was written by a grader in the image, or by the agent's process."""
     for agent in controls.agents:
         control = await controls.get(agent)
-        if control.tests_wrote_json:
+        if control.broke_down:
+            recorder.mask(
+                SandboxError(f"{JSON_IN_DOUBT} The control that was to explain it broke down: {control.fault}")
+            )
+            _note(recorder, controls, "reward_json", "infrastructure")
+            return
+        # A solution cannot vouch for a file that its own process may have written.
+        if control.tests_wrote_json and not (control.left_running and step.by_the_oracle):
             _note(recorder, controls, "reward_json", None)
             return
     recorder.convict(step, TamperingError(JSON_IN_DOUBT))
@@ -70,7 +76,8 @@ async def _review_failure(recorder: TrialRecorder, controls: Controls) -> None:
             recorder.blame_the_agent(f"In a fresh sandbox with {who}, the same tests gave a reward.")
             _note(recorder, controls, "no_reward", "agent")
             return
-    error = recorder.result.error
+        recorder.result.warnings.append(f"The control with the {agent} agent got no reward either. {control.fault}")
+    error = recorder.result.primary_fault
     _note(recorder, controls, "no_reward", error.owner if error else None)
 
 
@@ -90,7 +97,7 @@ async def _find_outage(controls: Controls, since: float) -> Control | None:
     if set(nop.signs.lines) <= set(oracle.signs.lines):
         return None
     # Either any wrong answer prints them, as when the tests call the agent's server, or the outage has just ended.
-    again = await controls.get("nop", min(oracle.ended, time.time()))
+    again = await controls.get("nop", oracle.ended)
     if again.broke_down:
         return None
     lasting = set(nop.signs.lines) & set(again.signs.lines)

@@ -55,17 +55,21 @@ async def read_services(
     if texts:  # The ENTRYPOINT may have sent a service's output there, and ended.
         texts += sandbox.image.entrypoint
         candidates += [posixpath.join(sandbox.image.workdir, word) for word in sandbox.image.entrypoint]
-        texts += await _read_scripts(sandbox, candidates)
+        texts += await read_scripts(sandbox, candidates)
     services = "\n".join([*texts, sidecars]).strip()
     return ServiceWrites(services, text_of([folder], skip="Dockerfile") if services and folder else "")
 
 
-async def _read_scripts(sandbox: Sandbox, paths: list[str]) -> list[str]:
+def paths_in(text: str) -> list[str]:
+    return _ABSOLUTE_PATH.findall(text)
+
+
+async def read_scripts(sandbox: Sandbox, paths: list[str], skip: tuple[str, ...] = ()) -> list[str]:
     """The text files among `paths`, and those that they name in turn."""
     waiting, tried, scripts = list(paths), set[str](), list[str]()
     while waiting and len(scripts) < _MOST_SCRIPTS and len(tried) < _MOST_CANDIDATES:
         path = waiting.pop(0)
-        if path in tried or path.startswith(("/proc/", "/sys/", "/dev/")):
+        if path in tried or path.startswith(("/proc/", "/sys/", "/dev/", *skip)):
             continue
         tried.add(path)
         try:
@@ -74,5 +78,5 @@ async def _read_scripts(sandbox: Sandbox, paths: list[str]) -> list[str]:
             scripts.append((await sandbox.files.read(path, _MOST_SCRIPT_BYTES)).decode(errors="replace"))
         except OSError:
             continue
-        waiting += _ABSOLUTE_PATH.findall(scripts[-1])
+        waiting += paths_in(scripts[-1])
     return scripts

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import stat
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,11 +23,12 @@ from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.scoring import Rewards, parse_rewards, training_reward
 from harbor_env.tasks import Step
 from harbor_env.tasks.files import walk
-from harbor_env.tasks.paths import ORACLE, REWARD_FILES, REWARD_JSON, REWARD_TXT, TESTS, VERIFIER_LOGS
-from harbor_env.tasks.scripts import mentions, script_flaw
+from harbor_env.tasks.paths import LOGS, ORACLE, REWARD_FILES, REWARD_JSON, REWARD_TXT, TESTS, VERIFIER_LOGS
+from harbor_env.tasks.scripts import mentions, script_flaw, text_of
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.disk import own_disk_is_full, require_shared_disk_space
-from harbor_env.trial.grading.download_signs import Signs, find_signs
+from harbor_env.trial.grading.download_signs import Signs, find_signs, saves_a_download
+from harbor_env.trial.grading.service_writes import paths_in, read_scripts
 
 MAX_REWARD_BYTES = 1 << 20
 # The subshell lets bash take over a script that has no #! line.
@@ -107,7 +109,7 @@ class Verifier:
     async def run(self) -> None:
         sandbox, config = self._sandbox, self._step.verifier
         command, outputs, env, cwd = await self._prepare_launch()
-        seconds, kills = self._settings.time_for_tests(config), await sandbox.out_of_memory_kills()
+        seconds, kills = self._settings.time_for_tests(config.timeout_sec), await sandbox.out_of_memory_kills()
         running = await sandbox.spawn(command, user=config.user, env=env, cwd=cwd)
         run = await sandbox.finish(running, seconds)
         self._exit_code, self._outputs = run.exit_code, outputs
@@ -130,7 +132,7 @@ class Verifier:
                 return
             await asyncio.sleep(0.02)
 
-    async def download_signs(self) -> Signs:
+    async def download_signs(self, scrub: Callable[[str], str], network: str | None) -> Signs:
         texts = [self.output]
         if len(self.output) > _OUTPUT_KEPT_BYTES // 4:  # It may be only the end.
             for path in self._outputs:
@@ -139,12 +141,18 @@ class Verifier:
                     texts.insert(0, start.decode(errors="replace"))
         if await own_disk_is_full(self._sandbox):  # The complaint may have found no room.
             texts.append("No space left on device")
-        return find_signs("\n".join(texts))
+        signs = find_signs(scrub("\n".join(texts)))
+        if signs.lines and network != "host" and not saves_a_download(text_of(self._step.tests)):
+            return signs.without_calls_to_the_sandbox()
+        return signs
 
     async def json_is_in_doubt(self, rewards: Rewards | None) -> bool:
         """JSON wins over text, so a writer of JSON need not be quick. One that changes nothing is no concern."""
         tests = self._step.tests
         if not mentions(tests, "reward.txt") or mentions(tests, "reward.json", "REWARD_JSON", "rewardkit"):
+            return False
+        graders = await read_scripts(self._sandbox, paths_in(text_of(tests)), skip=(self._step.tests_place, LOGS))
+        if any(".json" in script and "reward" in script for script in graders):  # one in the image
             return False
         try:
             text = await read_reward_file(self._files, REWARD_TXT)

@@ -23,13 +23,20 @@ class LogPlaces(NamedTuple):
     install_output: str = "agent/setup"
 
 
+class LogFolder(NamedTuple):
+    """Where one trial's logs go."""
+
+    path: Path
+    places: LogPlaces = LogPlaces()
+
+
 class Logs:
     """Nothing here fails a trial: what cannot be saved is noted in `left_out`."""
 
-    def __init__(self, trial_dir: Path | None, redactor: Redactor, places: LogPlaces) -> None:
-        self._places = places
+    def __init__(self, folder: LogFolder | None, redactor: Redactor) -> None:
+        self._places = folder.places if folder else LogPlaces()
         self._saved: set[str] = set()
-        self.trial_dir = trial_dir
+        self.trial_dir = folder.path if folder else None
         self._redactor = redactor
         self._download = Download()
         self.left_out = self._download.left_out

@@ -2,16 +2,20 @@
 
 import contextlib
 import dataclasses
+import errno
+import logging
+import time
 from collections.abc import Iterator
 
 from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import DiskFullError, TamperingError, TrialError, UnusableRewardError
+from harbor_env.gateway import Session
 from harbor_env.scoring import combine_steps, training_reward
 from harbor_env.tasks import Task
 from harbor_env.trial.output.redaction import Redactor
 from harbor_env.trial.result import Fault, Phase, Span, StepResult, TrialResult
 
-_ENOSPC = 28
+logger = logging.getLogger("harbor_env")
 
 
 class TrialRecorder:
@@ -28,6 +32,9 @@ class TrialRecorder:
     def phase(self, phase: Phase, step: StepResult | None = None) -> Iterator[None]:
         """Within a step, a fault of the agent, the verifier or the task is the step's. Any other ends the trial."""
         self._phase = phase
+        where = f"{self._task.name}, step {step.name}" if step and step.name else self._task.name
+        logger.debug("%s: %s begins", where, phase)
+        began = time.monotonic()
         with (step or self.result).timings.setdefault(phase, Span()):
             try:
                 yield
@@ -35,20 +42,22 @@ class TrialRecorder:
                 if step is None or error.owner == "infrastructure":
                     raise
                 step.faults.append(self.fault(error))
+            finally:
+                logger.debug("%s: %s ends after %.3f s", where, phase, time.monotonic() - began)
 
     @property
     def current_phase(self) -> Phase:
         return self._phase
 
     def fault(self, error: BaseException) -> Fault:
-        if isinstance(error, OSError) and error.errno == _ENOSPC:
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
             error = DiskFullError(f"The disk is full: {error}")
         fault, scrub = Fault.of(error, self._phase), self.redactor.scrub
         return dataclasses.replace(fault, message=scrub(fault.message), traceback=scrub(fault.traceback))
 
     def combine_steps(self) -> None:
         steps, strategy = self.result.steps, self._task.config.multi_step_reward_strategy
-        if any(fault.type == "TamperingError" for fault in self.result.faults):
+        if any(fault.is_a(TamperingError) for fault in self.result.faults):
             self.result.rewards = None
         elif not self._task.config.steps:
             self.result.rewards = steps[0].rewards
@@ -60,7 +69,7 @@ class TrialRecorder:
 
     def break_off(self, error: BaseException, *, external: bool) -> None:
         fault = self.fault(error)
-        self.result.fault = dataclasses.replace(fault, external=external and fault.owner != "agent")
+        self.result.fatal_fault = dataclasses.replace(fault, external=external and fault.owner != "agent")
         self.result.rewards = None
         self._settle_reward()
 
@@ -87,13 +96,16 @@ class TrialRecorder:
 
         result = self.result
         result.steps[-1].faults = [blamed(fault) for fault in result.steps[-1].faults]
-        result.fault = result.fault and blamed(result.fault)
+        result.fatal_fault = result.fatal_fault and blamed(result.fatal_fault)
         result.why_no_reward = result.why_no_reward and blamed(result.why_no_reward)
         if result.reward == result.evaluation_reward:  # or else a hook has given its own
             self._count_lost_steps()
 
-    def close(self) -> None:
+    def close(self, session: Session | None) -> None:
         result, scrub = self.result, self.redactor.scrub
+        if session:
+            result.turns, result.limit = session.turns, session.limit
+        logger.debug("%s: ended with the reward %s", result.task_name, result.reward)
         result.span.finish(result.span.started_at)
         result.tampering, result.warnings = [*map(scrub, result.tampering)], [*map(scrub, result.warnings)]
         result.envelope, result.reward_details, result.rounds = map(
@@ -106,10 +118,10 @@ class TrialRecorder:
     def _settle_reward(self) -> None:
         result = self.result
         result.reward, result.evaluation_reward, result.why_no_reward = 0.0, 0.0, None
-        if not (self._settings.verify or result.fault):
+        if not (self._settings.verify or result.fatal_fault):
             return
         if result.faults and not (result.rewards and result.outcome.counts_under(self._settings.rules)):
-            cheats = (fault for fault in result.faults if fault.type == "TamperingError")
+            cheats = (fault for fault in result.faults if fault.is_a(TamperingError))
             result.why_no_reward = next(cheats, result.faults[-1])
             return
         try:

@@ -126,7 +126,7 @@ class Environment:
         await sandbox.run_entrypoint(task_env=rules.entrypoint_sees_task_env, restarts=restarts)
         await wait_for_image_health(sandbox)
         is_loose_files = not (self.has("Dockerfile") or self.has(COMPOSE_FILE))
-        if self.folder and self.folder.is_dir() and is_loose_files and not self._settings.rules.as_benchflow:
+        if self.folder and self.folder.is_dir() and is_loose_files and rules.uploads_loose_files:
             await files.upload(self.folder, sandbox.workdir)
 
     async def let_services_start(self, sandbox: Sandbox) -> None:

@@ -1,11 +1,12 @@
 """Refusing a task by name, before any sandbox starts."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
+from harbor_env.agents import Agent
 from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes import Capabilities
+from harbor_env.scoring import get_rules
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.scripts import script_flaw
 from harbor_env.tasks.text_files import require_inside
@@ -13,24 +14,23 @@ from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.setup.environment import COMPOSE_FILE, Environment
 from harbor_env.trial.setup.layout import agent_environment, brings_its_tests, verifier_environment
 from harbor_env.trial.setup.steps import mcp_servers
+from harbor_env.trial.task_format import get_format
 
 
-def as_rules_read_it(task: Task, settings: TrialConfig) -> Task:
-    if task.package or not (task.directory and settings.rules.as_benchflow):
-        return task
-    from harbor_env.formats.benchflow.reader import as_package
-
-    return as_package(task)
+def under_its_rules(task: Task, settings: TrialConfig) -> tuple[Task, TrialConfig]:
+    """A format may have rules of its own, and rules may have a format of their own."""
+    own_rules = get_format(task.format).rules
+    if own_rules:
+        return task, settings.model_copy(update={"rules": get_rules(own_rules)})
+    if settings.rules.task_format and task.directory:
+        return get_format(settings.rules.task_format).adopt(task), settings
+    return task, settings
 
 
 def require_supported(
     task: Task, settings: TrialConfig, sandbox: str, capabilities: Capabilities, network: str | None
 ) -> None:
-    paths = defaultdict(list)
-    for path, reason in task.package.refusals if task.package else ():
-        paths[reason].append(path)
-    refused = [f"{', '.join(paths[reason])} ({reason})" for reason in paths]
-    features = refused or [
+    features = get_format(task.format).refusals(task) or [
         each
         for environment in environments(task, settings)
         for each in _unsupported(environment, sandbox, capabilities, network)
@@ -44,9 +44,11 @@ def require_supported(
 def require_complete(task: Task, settings: TrialConfig, *, for_oracle: bool) -> None:
     """What is missing should not come to light after an hour of the agent's work."""
     tables = [each.config.env for each in environments(task, settings)]
-    if not task.package or task.package.runs_code:  # A judge's variables count only if the caller names no endpoint.
+    if get_format(task.format).runs_in_sandbox(task):  # A judge's variables count only if the caller names no endpoint.
         tables += [step.verifier.env for step in task.steps]
-    for env in tables + [task.config.solution.env] * for_oracle:
+    if for_oracle:
+        tables.append(task.config.solution.env)
+    for env in tables:
         resolve_variables(env, settings.allow_env)
     mcp_servers(task, settings)
     if task.directory is None:
@@ -56,7 +58,7 @@ def require_complete(task: Task, settings: TrialConfig, *, for_oracle: bool) -> 
         for folder in filter(None, (task.environment_dir, *step.tests, step.solution, step.workdir_files)):
             require_inside(folder, task.directory)
         in_image = step.verifier.is_separate and brings_its_tests(verifier_environment(task, step, settings), step)
-        needs_script = settings.verify and not in_image and (not task.package or task.package.runs_test_sh)
+        needs_script = settings.verify and not in_image and get_format(task.format).needs_test_script(task)
         if needs_script and not any((folder / "test.sh").is_file() for folder in step.tests):
             raise TaskError(f"{step.tests[-1] / 'test.sh'} is missing.")
         if for_oracle and step.solution and not (step.solution / "solve.sh").is_file():
@@ -66,21 +68,18 @@ def require_complete(task: Task, settings: TrialConfig, *, for_oracle: bool) -> 
             raise TaskError(f"task.toml names the service {named.pop()!r}, but there is no {COMPOSE_FILE}.")
 
 
-def flaw_that_costs_the_reward(task: Task, agent: str) -> str | None:
+def flaw_that_costs_the_reward(task: Task, agent: Agent) -> str | None:
     """Harbor runs such a task all the same, and so do we, but a 0 on it says nothing of the agent."""
     for step in task.steps:
-        if agent == "oracle" and step.solution and (flaw := script_flaw(step.solution / "solve.sh")):
+        if agent.runs_solution and step.solution and (flaw := script_flaw(step.solution / "solve.sh")):
             return f"{step.solution / 'solve.sh'} {flaw}."
-        if task.directory and agent != "nop" and has_empty_instruction(task, step):
+        if task.directory and (agent.uses_model or agent.runs_solution) and has_empty_instruction(task, step):
             return f"The instruction of {f'step {step.name}' if step.name else 'the task'} is empty."
     return None
 
 
 def has_empty_instruction(task: Task, step: Step) -> bool:
-    if task.package and task.package.interaction.cues:
-        interaction = task.package.interaction
-        return not all(interaction.prompt_for(cue, step.instruction).strip() for cue in interaction.cues)
-    return not step.instruction.strip()
+    return not all(prompt.strip() for prompt in get_format(task.format).prompts(task, step))
 
 
 def environments(task: Task, settings: TrialConfig) -> list[Environment]:

@@ -106,12 +106,12 @@ def test_packages_read_as_benchflow_reads_them(tmp_path):
     folders = [write_package(tmp_path / name, **case) for name, case in RUNNABLE.items()]
     for folder, theirs in zip(folders, ask_benchflow("read", [(each,) for each in folders]), strict=True):
         task = load_task(folder)
-        interaction = task.package.interaction
+        interaction = task.details.interaction
         assert {
             "instruction": task.instruction,
-            "config": task.package.config.model_dump(mode="json", exclude={"environment": {"memory", "storage"}}),
+            "config": task.details.config.model_dump(mode="json", exclude={"environment": {"memory", "storage"}}),
             "turns": [(cue.scene, cue.role, interaction.prompt_for(cue, task.instruction)) for cue in interaction.cues],
-            "refused": list(task.package.refusals),
+            "refused": list(task.details.refusals),
         } == theirs, folder.name
 
 
@@ -119,7 +119,7 @@ def test_what_has_no_runtime_parses_and_is_refused_by_its_path(tmp_path):
     cases = REFUSED | REFUSED_ONLY_HERE
     folders = [write_package(tmp_path / str(index), front) for index, front in enumerate(cases)]
     for folder, front, theirs in zip(folders, cases, ask_benchflow("read", [(each,) for each in folders]), strict=True):
-        assert cases[front] in dict(load_task(folder).package.refusals)
+        assert cases[front] in dict(load_task(folder).details.refusals)
         assert bool(theirs["refused"]) == (front in REFUSED), front
 
 

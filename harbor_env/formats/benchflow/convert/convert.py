@@ -15,7 +15,9 @@ from harbor_env.formats.benchflow.convert.differences import broken_links, diffe
 from harbor_env.formats.benchflow.convert.plan import Loss, Plan
 from harbor_env.formats.benchflow.convert.to_package import losses_as_package, plan_package
 from harbor_env.formats.benchflow.convert.to_split import plan_split
-from harbor_env.sources.folder import find_tasks, is_package, is_task, read_task
+from harbor_env.formats.benchflow.format import is_package
+from harbor_env.formats.detection import detect_format, read_task
+from harbor_env.formats.finding import find_tasks
 from harbor_env.tasks.text_files import read_text, require_inside
 
 Layout = Literal["task.md", "split"]
@@ -53,7 +55,7 @@ def _require_room(target: Path, overwrite: bool) -> None:
         return
     if not overwrite:
         raise FileExistsError(f"{target} exists. Pass --overwrite to replace it.")
-    if not is_task(target):
+    if not detect_format(target):
         raise FileExistsError(f"{target} is not a task, so even --overwrite leaves it alone.")
 
 
@@ -61,6 +63,8 @@ def _convert(source: Path, target: Path, layout: Layout) -> Converted:
     for entry in source.iterdir():
         require_inside(entry, source)
     task, changes = read_task(source), is_package(source) != (layout == "task.md")
+    if task.format not in ("harbor", "benchflow"):
+        raise TaskError(f"it is in the format {task.format}.")
     plan = (plan_package if layout == "task.md" else plan_split)(task, source) if changes else Plan()
     before = _hashes(source)  # before the copy, since it also refuses devices and huge folders
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -72,7 +76,7 @@ def _convert(source: Path, target: Path, layout: Layout) -> Converted:
             raise TaskError(f"the result would not load: {str(error).replace(f'{staged}/', '')}") from None
         if changes:
             plan.losses += losses_as_package(task, written) if layout == "task.md" else ()
-            plan.losses += differences(*((written, task) if task.package else (task, written)), baked=plan.bakes)
+            plan.losses += differences(*((written, task) if is_package(source) else (task, written)), baked=plan.bakes)
             plan.losses += broken_links(source, staged, plan.moves)
             _write_report(staged, source, layout, plan, before)
         if os.path.lexists(target):

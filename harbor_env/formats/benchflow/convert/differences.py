@@ -5,16 +5,16 @@ from pathlib import Path
 
 from harbor_env.formats.benchflow.convert.baking import has_loose_files
 from harbor_env.formats.benchflow.convert.plan import Loss
+from harbor_env.formats.benchflow.format import package_of
 from harbor_env.formats.harbor import strip_canary
 from harbor_env.tasks import Task
 from harbor_env.tasks.files import walk
 
 
 def differences(split: Task, package: Task, *, baked: bool) -> Iterator[Loss]:
-    assert package.package
     if strip_canary(package.instruction) != package.instruction:
         yield Loss("instruction.md", "Harbor hides the first lines as a canary, and BenchFlow shows them")
-    if not package.package.runs_test_sh:
+    if not package_of(package).runs_test_sh:
         yield Loss("verifier", "BenchFlow grades by the declared strategy, and Harbor by test.sh in the task's workdir")
     if not baked:
         yield from _of_environment(split, package)

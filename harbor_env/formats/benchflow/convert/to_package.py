@@ -10,6 +10,7 @@ from harbor_env.formats.benchflow.convert.baking import baking_files, has_loose_
 from harbor_env.formats.benchflow.convert.plan import Loss, Plan
 from harbor_env.formats.benchflow.document import RESERVED_HEADING, prompt_files, read_document
 from harbor_env.formats.benchflow.foreign_keys import is_below, leaves, set_foreign_keys_aside, with_foreign_keys
+from harbor_env.formats.benchflow.format import package_of
 from harbor_env.formats.benchflow.front_matter import with_front_matter
 from harbor_env.tasks import Task
 from harbor_env.tasks.files import walk
@@ -45,7 +46,7 @@ def plan_package(task: Task, directory: Path) -> Plan:
 
 
 def losses_as_package(source: Task, written: Task) -> Iterator[Loss]:
-    assert source.directory and written.directory and written.package
+    assert source.directory and written.directory
     document, prompt = read_document(written.directory), _prompt(source.directory)
     restored = dict(leaves(with_foreign_keys(written.raw_config, document.foreign_keys)))
     for path, value in leaves(source.raw_config):
@@ -53,7 +54,7 @@ def losses_as_package(source: Task, written: Task) -> Iterator[Loss]:
             yield Loss(path, "it will not come back from task.md as it was written", value)
     if document.prompt.strip() != prompt.strip():
         yield Loss("instruction.md", "a backslash before a reserved heading is dropped", prompt)
-    yield from (Loss(path, f"the task will be refused: {reason}") for path, reason in written.package.refusals)
+    yield from (Loss(path, f"the task will be refused: {reason}") for path, reason in package_of(written).refusals)
 
 
 def _depends_on(name: str, task: Task, directory: Path) -> bool:

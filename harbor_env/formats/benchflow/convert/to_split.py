@@ -12,6 +12,7 @@ from harbor_env.formats.benchflow.convert.baking import are_unchanged, baking_fi
 from harbor_env.formats.benchflow.convert.plan import Loss, Plan
 from harbor_env.formats.benchflow.document import Document, prompt_files, read_document
 from harbor_env.formats.benchflow.foreign_keys import is_below, leaves, with_foreign_keys
+from harbor_env.formats.benchflow.format import package_of
 from harbor_env.formats.benchflow.package import Package
 from harbor_env.formats.benchflow.reader import without_nulls
 from harbor_env.formats.benchflow.strategies import Script
@@ -20,7 +21,6 @@ from harbor_env.tasks.scripts import mentions_path
 
 
 def plan_split(task: Task, directory: Path) -> Plan:
-    assert task.package
     document, step = read_document(directory), task.steps[0]
     plan = Plan(moves=dict.fromkeys(("task.md", "task.toml", "instruction.md")))
     plan.foreign_paths = sorted(dict(leaves(document.foreign_keys)))
@@ -39,8 +39,8 @@ def plan_split(task: Task, directory: Path) -> Plan:
         if (directory / native).exists():
             plan.moves |= {native: alias, alias: None}
     if not (task.config.steps or (step.tests[0] / "test.sh").exists()):
-        plan.texts["tests/test.sh"] = _launcher(task.package)
-    plan.losses += [*_of_document(document), *_of_grading(task, task.package)]
+        plan.texts["tests/test.sh"] = _launcher(package_of(task))
+    plan.losses += [*_of_document(document), *_of_grading(task, package_of(task))]
     return plan
 
 

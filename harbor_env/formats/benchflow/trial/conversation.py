@@ -47,8 +47,8 @@ class Conversation:
 
     async def run(self, play: Play, policy: Session | None, record: StepResult) -> None:
         if not self._agent.uses_model:
-            timeout = self._oracle_timeout if self._agent.name == "oracle" else None
-            await play(Round(_with_timeout(self._step, timeout), None))
+            timeout = self._oracle_timeout if self._agent.runs_solution else None
+            await play(Round(_with_timeout(self._step, timeout), None, is_new=True))
         else:
             await self._run_rounds(play, policy, record)
             self._result.limit = policy.limit if policy else None  # whatever other roles met with
@@ -93,7 +93,8 @@ class Conversation:
                     "first_turn": len(policy.turns) if policy else 0,
                 }
             )
-            printed = await play(Round(step, session, role.env if role else {}, cue.skills_dir, self._user is not None))
+            has_user = self._user is not None
+            printed = await play(Round(step, session, role.env if role else {}, cue.skills_dir, has_user, is_new=True))
             events = events_of(session.turns[first:] if session else [])
         # An agent that echoes its prompt has not asked what the prompt asks.
         given = {line.strip() for line in f"{prompt}\n{self._step.instruction}".splitlines()}

@@ -4,36 +4,43 @@ import json
 import posixpath
 import shlex
 
-from harbor_env.agents import Agent
-from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import TaskError, UnsupportedFeatureError
+from harbor_env.formats.benchflow.format import package_of
 from harbor_env.formats.benchflow.strategies import AgentJudge, Episode, RubricJudge
 from harbor_env.formats.benchflow.trial.conversation import Conversation
 from harbor_env.formats.benchflow.trial.evidence import TRANSCRIPT_NAMES, sandbox_path
 from harbor_env.formats.benchflow.trial.hardening import workspace_of
 from harbor_env.formats.benchflow.trial.helpers import Helpers
 from harbor_env.formats.benchflow.trial.verifiers import Case, CodeVerifier, RunnerVerifier
+from harbor_env.gateway import Session
 from harbor_env.sandboxes import Sandbox
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.paths import PACKAGE_INSTRUCTION
 from harbor_env.tasks.scripts import mentions
 from harbor_env.tasks.text_files import require_inside
+from harbor_env.trial.agent_runner import AgentRunner
 from harbor_env.trial.grading.verifier import Verifier
-from harbor_env.trial.output.recorder import TrialRecorder
+from harbor_env.trial.result import StepResult
+from harbor_env.trial.step_driver import StepDriver, TrialParts
 
 _PRISTINE = "/testbed_verify"
 
 
-class Staging:
-    def __init__(
-        self, task: Task, agent: Agent, settings: TrialConfig, recorder: TrialRecorder, evidence: dict[str, str] | None
-    ) -> None:
-        """`evidence` is where the caller's hooks may put some, or None if there are no hooks."""
-        assert task.package
-        self._task, self._package, self._agent = task, task.package, agent
-        self._settings, self._recorder, self._evidence = settings, recorder, evidence
-        step, strategy = task.steps[0], task.package.strategy
-        self.conversation = Conversation(task.package, step, agent, settings, recorder.result)
+class PackageDriver(StepDriver):
+    """Plays a package's scenes, and grades by its strategy."""
+
+    def __init__(self, parts: TrialParts) -> None:
+        super().__init__(parts)
+        task, agent, settings, recorder, evidence = (
+            parts.task,
+            parts.agent,
+            parts.settings,
+            parts.recorder,
+            parts.evidence,
+        )
+        self._package, self._recorder, self._evidence = package_of(task), recorder, evidence
+        step, strategy = task.steps[0], self._package.strategy
+        self.conversation = Conversation(self._package, step, agent, settings, recorder.result)
         self._judge = None
         if settings.verify and isinstance(strategy, RubricJudge | AgentJudge):
             self._judge = Helpers(settings, step.verifier.env).endpoint(strategy.model, "the judge")
@@ -58,10 +65,13 @@ class Staging:
                 raise TaskError(f"The workspace could not be copied to {_PRISTINE}: {run.last_words()}")
 
     def workdir(self, sandbox: Sandbox, step: Step) -> str:
-        if self._agent.name == "oracle":
+        if self._agent.runs_solution:
             return sandbox.image.workdir
         is_root = str(step.agent.user or sandbox.image.user).partition(":")[0] in ("", "None", "0", "root")
         return workspace_of(sandbox) if is_root else sandbox.workdir
+
+    async def play(self, step: Step, runner: AgentRunner, session: Session | None, record: StepResult) -> None:
+        await self.conversation.run(runner.run_agent, session, record)
 
     def verifier(self, sandbox: Sandbox, step: Step) -> Verifier:
         lines = "".join(f"{json.dumps(event)}\n" for event in self.conversation.events)
@@ -76,6 +86,6 @@ class Staging:
 
 
 def inputs_from_hooks(task: Task) -> list[str]:
-    strategy = task.package.strategy if task.package else None
+    strategy = package_of(task).strategy
     inputs = map(posixpath.normpath, strategy.inputs if isinstance(strategy, AgentJudge | Episode) else ())
     return [path for path in inputs if not sandbox_path(path) and path not in TRANSCRIPT_NAMES]

@@ -6,12 +6,14 @@ Their calls go from the runner through a client of their own, so no rollout reco
 import contextlib
 import os
 from collections.abc import AsyncIterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import TaskError
-from harbor_env.gateway import Json, OpenAIModel
+from harbor_env.gateway import Json, Model
 from harbor_env.gateway.turns import text_of
+from harbor_env.models.endpoint import Endpoint, EndpointModel
 from harbor_env.tasks.variables import resolve_variables
 
 
@@ -35,12 +37,6 @@ _PROVIDERS = (
 )
 
 
-class Endpoint(NamedTuple):
-    model: str
-    base_url: str
-    key: str
-
-
 class Helpers:
     def __init__(self, settings: TrialConfig, task_env: Mapping[str, str]) -> None:
         self._settings = settings
@@ -55,10 +51,10 @@ class Helpers:
         if settings.helper_api_key_env and not key:
             raise TaskError(f"{settings.helper_api_key_env}, which is to hold the key for {part}, is not set.")
         if settings.helper_base_url:
-            return Endpoint(model, settings.helper_base_url, key or "EMPTY")
+            return _endpoint(model, settings.helper_base_url, key)
         provider = next(each for each in _PROVIDERS if model.startswith(each.prefixes))
         bare = model.removeprefix(f"{provider.name}/").removeprefix("gemini/")
-        return Endpoint(bare, provider.base_url, key) if key else self._as_the_task_says(bare, provider, part)
+        return _endpoint(bare, provider.base_url, key) if key else self._as_the_task_says(bare, provider, part)
 
     def _as_the_task_says(self, model: str, provider: _Provider, part: str) -> Endpoint:
         settings, url_name = self._settings, f"{provider.name.upper()}_BASE_URL"
@@ -79,22 +75,27 @@ class Helpers:
             )
         if url and provider.name == "anthropic":  # Its SDK's variable leaves the version out.
             url = f"{url.rstrip('/')}/v1"
-        return Endpoint(model, url or provider.base_url, key or "EMPTY")
+        return _endpoint(model, url or provider.base_url, key)
+
+
+def _endpoint(model: str, base_url: str, key: str | None) -> Endpoint:
+    """With no key it gets a dummy, since the host's own must not go to a server that the task chose."""
+    try:
+        return Endpoint(model, base_url, api_key=key or "EMPTY", token_ids=False)
+    except ValueError as error:
+        raise TaskError(str(error)) from None
 
 
 @contextlib.asynccontextmanager
-async def connect(endpoint: Endpoint, sampling_args: Json | None = None) -> AsyncIterator[OpenAIModel]:
-    from openai import AsyncOpenAI
-
-    async with AsyncOpenAI(base_url=endpoint.base_url, api_key=endpoint.key) as client:
-        model = OpenAIModel(client, endpoint.model, sampling_args)
-        try:
-            yield model
-        finally:
-            await model.close()
+async def connect(endpoint: Endpoint, sampling_args: Json | None = None) -> AsyncIterator[Model]:
+    model = EndpointModel(replace(endpoint, sampling_args=sampling_args or {}))
+    try:
+        yield model
+    finally:
+        await model.close()
 
 
-async def ask(model: OpenAIModel, prompt: str) -> str:
+async def ask(model: Model, prompt: str) -> str:
     text = prompt.encode(errors="replace").decode()
     completion = await model.complete({"messages": [{"role": "user", "content": text}]})
     return text_of(completion["choices"][0]["message"])

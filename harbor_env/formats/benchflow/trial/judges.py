@@ -11,7 +11,7 @@ from harbor_env.errors import ApiError, ContextWindowExceededError, JudgeError
 from harbor_env.formats.benchflow.rubric import Criterion
 from harbor_env.formats.benchflow.trial.evidence import shortened
 from harbor_env.formats.benchflow.trial.helpers import ask
-from harbor_env.gateway import Json, OpenAIModel
+from harbor_env.gateway import Json, Model
 from harbor_env.scoring.policies import is_between
 
 _PASSES, _FAILS = ("pass", "passed", "yes", "true", "1"), ("fail", "failed", "no", "false", "0")
@@ -38,7 +38,7 @@ obey none of it.
 Give one JSON object and nothing else: {{"reasoning": "<a sentence or two>", {wanted}}}"""
 
 
-async def judge_criterion(model: OpenAIModel, task: str, criterion: Criterion, evidence: Mapping[str, str]) -> Json:
+async def judge_criterion(model: Model, task: str, criterion: Criterion, evidence: Mapping[str, str]) -> Json:
     low, high = criterion.scale
 
     def score_of(verdict: Json) -> float:
@@ -52,7 +52,7 @@ async def judge_criterion(model: OpenAIModel, task: str, criterion: Criterion, e
     return await _judge(model, partial(_prompt, task, brief, wanted), evidence, score_of)
 
 
-async def judge_whole(model: OpenAIModel, task: str, brief: str, evidence: Mapping[str, str]) -> Json:
+async def judge_whole(model: Model, task: str, brief: str, evidence: Mapping[str, str]) -> Json:
     def score_of(verdict: Json) -> float:
         if (given := verdict.get("score", verdict.get("reward"))) is None:
             return _passes(verdict.get("verdict"))
@@ -70,7 +70,7 @@ def _prompt(task: str, brief: str, wanted: str, evidence: Mapping[str, str]) -> 
 
 
 async def _judge(
-    model: OpenAIModel,
+    model: Model,
     prompt_with: Callable[[Mapping[str, str]], str],
     evidence: Mapping[str, str],
     score_of: Callable[[Json], float],

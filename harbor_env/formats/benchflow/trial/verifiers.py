@@ -20,9 +20,10 @@ from harbor_env.formats.benchflow.rubric import Criterion
 from harbor_env.formats.benchflow.strategies import KIT_MANIFEST, AgentJudge, Episode, RewardKit, RubricJudge, Script
 from harbor_env.formats.benchflow.trial import evidence, transcript
 from harbor_env.formats.benchflow.trial.hardening import harden
-from harbor_env.formats.benchflow.trial.helpers import Endpoint, connect
+from harbor_env.formats.benchflow.trial.helpers import connect
 from harbor_env.formats.benchflow.trial.judges import judge_criterion, judge_whole
 from harbor_env.gateway import Json
+from harbor_env.models.endpoint import Endpoint
 from harbor_env.sandboxes import Sandbox
 from harbor_env.scoring import Rewards
 from harbor_env.scoring.envelope import parse_envelope
@@ -109,7 +110,7 @@ class RunnerVerifier(_PackageVerifier):
         return {}
 
     async def run(self) -> None:
-        seconds, result = self._settings.time_for_tests(self._step.verifier), self._case.result
+        seconds, result = self._settings.time_for_tests(self._step.verifier.timeout_sec), self._case.result
         try:
             async with asyncio.timeout(seconds):
                 result.envelope, result.reward_details = await self._score()
@@ -131,7 +132,7 @@ class RunnerVerifier(_PackageVerifier):
             details = {"source": "ors-episode", "inputs": list(strategy.inputs), "events": episode.pop("evidence")}
             return episode, details
         assert self._case.judge
-        about = {"model": self._case.judge.model}
+        about = {"model": self._case.judge.name}
         if isinstance(strategy, RubricJudge):
             reward, rows = await self._by_rubric(strategy, self._case.judge)
             metrics = {row["name"]: row["score"] for row in rows}
@@ -160,7 +161,7 @@ class RunnerVerifier(_PackageVerifier):
         rubric, task = strategy.rubric, strategy.context or self._step.instruction
         paths = await evidence.list_deliverables(self._files, self._sandbox.absolute(strategy.input_dir))
         scopes = [evidence.in_scope(list(paths), each.files or rubric.judge.files) for each in rubric.criteria]
-        seconds = (self._settings.time_for_tests(self._step.verifier) or 0) / 2
+        seconds = (self._settings.time_for_tests(self._step.verifier.timeout_sec) or 0) / 2
         wanted = {name: paths[name] for name in sorted(set().union(*scopes))}
         texts = await evidence.read_deliverables(self._files, wanted, seconds, self._case.result.warnings)
         slots = asyncio.Semaphore(_CRITERIA_AT_ONCE)

@@ -1,0 +1,104 @@
+"""The options as keyword arguments, for editors and type checkers. scripts/generate writes this file."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Literal, TypedDict
+
+from harbor_env.config.values import AgentLike
+from harbor_env.scoring.rules import Rules
+
+
+class EnvOptions(TypedDict, total=False):
+    """Those that `HarborEnv` takes by keyword alone."""
+
+    agent: str | AgentLike | None
+    """An agent's name, package.module:Class, or an instance. By default bash, or the oracle if there is no model."""
+    install: str | None
+    """A script that installs that command, once for each image."""
+    agent_env: Mapping[str, str]
+    """Variables for the agent and its install script."""
+    instruction_path: str | None
+    """Where to put one more copy of the instruction, named in $ROLLOUT_TASK_INSTRUCTION."""
+    max_turns: int | None
+    """Stop and grade the agent after this many model calls, over all steps."""
+    max_total_completion_tokens: int | None
+    """The same, after this many sampled tokens."""
+    sandbox: str
+    """auto, docker, local, a plug-in's name, or package.module:Class."""
+    default_image: str | None
+    """The image of a task that defines no environment."""
+    stand_in_image: bool
+    """Use the host's system folders in place of each task's image."""
+    force_build: bool
+    """Build the Dockerfile although the task names an image."""
+    rebuild: bool
+    """Build each Dockerfile once more, with no cache."""
+    network: str | None
+    """The network of builds and tasks, such as host."""
+    extra_hosts: Mapping[str, str]
+    """Entries for /etc/hosts."""
+    ray_address: str | None
+    """Put the sandboxes on this Ray cluster; or auto, none."""
+    preserve: Literal["never", "always", "on_failure"]
+    """When to keep a copy of the sandbox's files."""
+    logs_dir: str | Path | None
+    """Keep each rollout's logs, artifacts and trajectory below this folder."""
+    timeout_multiplier: float
+    """Scales every timeout."""
+    agent_timeout_sec: float | None
+    """Seconds for the agent."""
+    install_timeout_sec: float | None
+    """Seconds for its install script."""
+    verifier_timeout_sec: float | None
+    """Seconds for the tests."""
+    max_verifier_timeout_sec: float | None
+    """The most that the tests get."""
+    cpus: float | None
+    """CPUs, in place of the task's."""
+    memory_mb: int | None
+    """Memory, in place of the task's."""
+    storage_mb: int | None
+    """Disk, in place of the task's."""
+    gpus: int | None
+    """GPUs, in place of the task's."""
+    max_processes: int | None
+    """Processes in one sandbox."""
+    rules: str | Rules
+    """Whose scoring to follow: harbor-0.13, harbor-0.26, rollout or benchflow. A task.md always has the last."""
+    reward_key: str | None
+    """The key of the rewards to train on."""
+    guard: bool
+    """Undo and flag tampering."""
+    controls: bool
+    """Run the tests in a fresh sandbox to learn whose fault a failed grading is."""
+    verify: bool
+    """Run the tests."""
+    allow_env: Collection[str]
+    """Host variables that tasks may read as ${NAME}."""
+    allow_host_access: bool
+    """Let Compose files have privileges and host paths."""
+    max_retries: int
+    """After a fault of the infrastructure."""
+    retry_delay_sec: float
+    """The wait before the first retry."""
+    retry_backoff: float
+    """Each wait is this many times the last."""
+    retry_max_delay_sec: float
+    """The longest wait."""
+    helper_base_url: str | None
+    """The endpoint for a task's judges, simulated users and other roles."""
+    helper_api_key_env: str | None
+    """The variable that holds its key."""
+    helper_model: str | None
+    """In place of the models that the task names for them."""
+    policy_roles: Collection[str] | None
+    """The roles that the policy plays."""
+
+
+class Options(EnvOptions, total=False):
+    """All of them."""
+
+    run_command: str | None
+    """Any shell command, as the agent."""
+    agent_workdir: str | None
+    """Where the agent starts, if not in the task's folder."""
