@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from harbor_env.adapters.verifiers.samples import training_samples
     from harbor_env.agents import Agent, Install, Workspace
     from harbor_env.config.trial import TrialConfig
-    from harbor_env.errors import TaskError
     from harbor_env.gateway.samples import Sample
     from harbor_env.jobs.api import resume_job, run_job
     from harbor_env.jobs.reports.api import compare_jobs, load_results
@@ -35,7 +34,6 @@ __all__ = [
     "Runner",
     "Sample",
     "Task",
-    "TaskError",
     "TaskFormat",
     "TaskSource",
     "TrialConfig",
@@ -58,7 +56,6 @@ _MODULES = _NEED_CLASSIC_VERIFIERS | {
     "Runner": "rollout",
     "Sample": "gateway.samples",
     "Task": "tasks",
-    "TaskError": "errors",
     "TaskFormat": "trial.task_format",
     "TaskSource": "sources.source",
     "TrialConfig": "config.trial",

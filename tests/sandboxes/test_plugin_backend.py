@@ -8,15 +8,13 @@ import sys
 
 import pytest
 
-from harbor_env import HarborEnv, plugins
-from harbor_env.agents import make_agent
+from harbor_env import HarborEnv, Runner, plugins
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes import Backend, BackendOptions, Sandbox, SandboxSpec
+from harbor_env.sandboxes import BackendOptions, Sandbox, SandboxSpec
 from harbor_env.sandboxes.maintenance import clean_all
 from harbor_env.sandboxes.registry import make_backend
 from harbor_env.sandboxes.testing import BackendConformance
 from harbor_env.sources import load_task
-from harbor_env.trial import Trial, TrialConfig
 from support.agents import curl
 from support.cli import harbor_env
 from support.cli_backend import LABEL, CliContainer, docker
@@ -91,14 +89,10 @@ async def test_what_it_cannot_do_is_refused_by_name(run, task, case, install, na
     assert (error.type, named in error.message) == ("UnsupportedFeatureError", True), error
 
 
-class Bare(Backend):
-    """States no capability, and is named after its class."""
-
-
 async def test_a_backend_can_do_only_what_it_states(task):
     async def refusal(**case):
-        trial = Trial(load_task(task(txt="1", **case)), make_agent("oracle"), Bare(BackendOptions()), TrialConfig())
-        return (await trial.run()).error.message
+        result = await Runner(sandbox="support.cli_backend:Bare").run(load_task(task(txt="1", **case)))
+        return result.error.message
 
     assert "Dockerfile cannot be built in the Bare sandbox" in await refusal()
     assert "having no network, in the Bare sandbox" in await refusal(toml="[environment]\nallow_internet = false")

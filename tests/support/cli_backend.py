@@ -122,3 +122,7 @@ def is_alive(pid):
     except OSError as error:
         return not isinstance(error, ProcessLookupError)
     return True
+
+
+class Bare(Backend):
+    """States no capability, and is named after its class."""
