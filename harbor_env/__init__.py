@@ -3,6 +3,7 @@
 Start with `Runner`, `load_tasks` and `Endpoint`. Each name is imported when it is first used.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -24,28 +25,29 @@ if TYPE_CHECKING:
     from harbor_env.trial.result import TrialResult
     from harbor_env.trial.task_format import TaskFormat
 
-__all__ = [
-    "Agent",
-    "Backend",
-    "CliAgentEnv",
-    "Endpoint",
-    "HarborEnv",
-    "Install",
-    "Runner",
-    "Sample",
-    "Task",
-    "TaskFormat",
-    "TaskSource",
-    "TrialConfig",
-    "TrialResult",
-    "Workspace",
-    "compare_jobs",
-    "load_results",
-    "load_tasks",
-    "resume_job",
-    "run_job",
-    "training_samples",
-]
+    # For type checkers. At run time it leaves out the names that cannot be imported: see __getattr__.
+    __all__ = [
+        "Agent",
+        "Backend",
+        "CliAgentEnv",
+        "Endpoint",
+        "HarborEnv",
+        "Install",
+        "Runner",
+        "Sample",
+        "Task",
+        "TaskFormat",
+        "TaskSource",
+        "TrialConfig",
+        "TrialResult",
+        "Workspace",
+        "compare_jobs",
+        "load_results",
+        "load_tasks",
+        "resume_job",
+        "run_job",
+        "training_samples",
+    ]
 
 _NEED_CLASSIC_VERIFIERS = {"CliAgentEnv": "adapters.verifiers.cli_agent", "HarborEnv": "adapters.verifiers.harbor"}
 _MODULES = _NEED_CLASSIC_VERIFIERS | {
@@ -71,22 +73,47 @@ _MODULES = _NEED_CLASSIC_VERIFIERS | {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__all__":
+        return _usable_names()
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name in _NEED_CLASSIC_VERIFIERS:
-        _require_classic_verifiers(name)
+        problem = _problem_with_verifiers(name)
+        if problem:
+            # hasattr needs an AttributeError, but `from harbor_env import ...` would throw its message away.
+            asked_by_import = sys._getframe(1).f_globals.get("__name__") in (
+                "importlib._bootstrap",
+                "_frozen_importlib",
+            )
+            raise ImportError(problem) if asked_by_import else AttributeError(problem)
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), "__all__", *_usable_names()})
 
 
-def _require_classic_verifiers(name: str) -> None:
+def _usable_names() -> list[str]:
+    if _problem_with_verifiers("HarborEnv"):
+        return sorted(_MODULES.keys() - _NEED_CLASSIC_VERIFIERS.keys())
+    return sorted(_MODULES)
+
+
+def _problem_with_verifiers(name: str) -> str | None:
     from importlib.metadata import version
 
-    if not (found := version("verifiers")).startswith("0.3."):
-        raise ImportError(
-            f"{name} is built on verifiers' Environment.rollout, which only 0.3 has, and {found} is installed. "
-            "Use Runner, or the verifiers.v1 plug-in, whose id is harbor-env-v1, or install 'verifiers==0.3.1'."
-        )
+    from harbor_env import extras
+
+    if extras.is_installed("v1"):  # which is to say, any verifiers
+        found = version("verifiers")
+        # Not all of 0.3: pre-releases of 0.3.2 have lost it already.
+        if not found.startswith(("0.3.0", "0.3.1")):
+            return (
+                f"{name} is built on verifiers' Environment.rollout, which ends with 0.3.1, and {found} is installed. "
+                "Use Runner, or the verifiers.v1 plug-in, whose id is harbor-env-v1, or install 'verifiers==0.3.1'."
+            )
+    try:
+        extras.require(name, "verifiers")
+    except extras.MissingExtraError as error:
+        return str(error)
+    return None

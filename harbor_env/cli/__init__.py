@@ -4,6 +4,8 @@ from importlib import import_module
 
 import click
 
+from harbor_env.version import VERSION
+
 # Each command's module, and its line in the list of commands.
 _COMMANDS = {
     "run": ("run", "Run a task, a folder of tasks, or a job file."),
@@ -35,6 +37,6 @@ class _LazyGroup(click.Group):
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
-@click.version_option(package_name="harbor-env")
+@click.version_option(VERSION)
 def main() -> None:
     """Run Harbor tasks, with the same rewards in training as in evaluation."""

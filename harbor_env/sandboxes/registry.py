@@ -1,9 +1,8 @@
 """Picking a backend by name."""
 
 import logging
-from importlib.util import find_spec
 
-from harbor_env import plugins
+from harbor_env import extras, plugins
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes.backend import Backend, Cluster
 from harbor_env.sandboxes.spec import BackendOptions
@@ -40,8 +39,7 @@ def likely_backend_class(name: str, options: BackendOptions) -> type[Backend]:
 def make_provider(name: str, options: BackendOptions, ray_address: str | None) -> Backend | Cluster:
     if ray_address is None or ray_address == "none":
         return make_backend(name, options)
-    if not find_spec("ray"):
-        raise ValueError("Running on Ray needs the ray extra: pip install 'harbor-env[ray]'")
+    extras.require("Running on Ray", "ray")
     from harbor_env.sandboxes.backends.ray.scheduler import RayCluster
 
     # Each node makes its own choice, so only what all choices can do is certain.

@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from harbor_env.jobs.reports.comparison import compare
-from harbor_env.jobs.reports.page import render_page
+from harbor_env import extras
 from harbor_env.jobs.reports.reading import read_checkpoints
 
 if TYPE_CHECKING:
@@ -15,6 +14,13 @@ File = str | Path | None
 
 def compare_jobs(*folders: str | Path, html: File = None, csv: File = None, parquet: File = None) -> dict[str, Any]:
     """The figures of a report on these jobs. Writes the page and the tables that are asked for."""
+    if csv or parquet:
+        extras.require("A report with a table of trials", "reports", "datasets")
+    else:
+        extras.require("A report", "reports")
+    from harbor_env.jobs.reports.comparison import compare
+    from harbor_env.jobs.reports.page import render_page
+
     checkpoints, notes = read_checkpoints(folders)
     figures = compare(checkpoints, notes)
     if html:
@@ -34,6 +40,7 @@ def compare_jobs(*folders: str | Path, html: File = None, csv: File = None, parq
 
 def load_results(*folders: str | Path) -> "Dataset":
     """One row for each trial of these jobs."""
+    extras.require("load_results", "datasets")
     from datasets import Dataset
 
     from harbor_env.jobs.reports.tables import as_table

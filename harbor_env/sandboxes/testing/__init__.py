@@ -1,6 +1,10 @@
 """Checks for the author of a backend to run with pytest. Nothing else in the package imports this."""
 
-import pytest
+from harbor_env import extras
+
+extras.require("The conformance suite", "testing")
+
+import pytest  # noqa: E402
 
 pytest.register_assert_rewrite("harbor_env.sandboxes.testing.conformance")  # so that a failure shows its values
 

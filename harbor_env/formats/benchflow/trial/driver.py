@@ -4,7 +4,8 @@ import json
 import posixpath
 import shlex
 
-from harbor_env.errors import TaskError, UnsupportedFeatureError
+from harbor_env import extras
+from harbor_env.errors import TaskError, TrialError, UnsupportedFeatureError
 from harbor_env.formats.benchflow.format import package_of
 from harbor_env.formats.benchflow.strategies import AgentJudge, Episode, RubricJudge
 from harbor_env.formats.benchflow.trial.conversation import Conversation
@@ -44,6 +45,8 @@ class PackageDriver(StepDriver):
         self._judge = None
         if settings.verify and isinstance(strategy, RubricJudge | AgentJudge):
             self._judge = Helpers(settings, step.verifier.env).endpoint(strategy.model, "the judge")
+        if settings.verify and isinstance(strategy, RubricJudge):
+            _require_readers(task)
         if settings.verify and evidence is None and (needed := inputs_from_hooks(task)):
             raise UnsupportedFeatureError(
                 f"{task.name} is scored on {needed[0]}, which only a hook of HarborEnv can give, in state['evidence']."
@@ -83,6 +86,14 @@ class PackageDriver(StepDriver):
             self._judge,
         )
         return (CodeVerifier if self._package.runs_code else RunnerVerifier)(sandbox, step, self._settings, case)
+
+
+def _require_readers(task: Task) -> None:
+    """Before the agent starts: failing at the first document would mask just those rollouts that wrote one."""
+    try:
+        extras.require(f"The judge of {task.name}, which reads PDF and office files,", "office")
+    except extras.MissingExtraError as error:
+        raise TrialError(str(error)) from None  # The machine's fault and not the task's, so a resumed job runs it.
 
 
 def inputs_from_hooks(task: Task) -> list[str]:

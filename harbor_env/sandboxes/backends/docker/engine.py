@@ -21,6 +21,7 @@ from docker.transport import UnixHTTPAdapter
 from docker.utils import kwargs_from_env
 
 from harbor_env.errors import SandboxError
+from harbor_env.extras import install_line
 
 T = TypeVar("T")
 
@@ -72,7 +73,7 @@ class Engine:
                 self.host, tls=self._tls or False, timeout=timeout, use_ssh_client=True, max_pool_size=_CALLS_AT_ONCE
             )
         except DockerException as error:
-            hint = "Install harbor-env[ssh]" if "paramiko" in str(error) else "Start one, or set DOCKER_HOST"
+            hint = f"Run: {install_line('ssh')}" if "paramiko" in str(error) else "Start one, or set DOCKER_HOST"
             raise SandboxError(f"No Docker engine answers at {self.host}. {hint}. ({error})") from error
 
     async def call(self, action: str, request: Callable[[docker.APIClient], T]) -> T:

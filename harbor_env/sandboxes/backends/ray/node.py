@@ -5,7 +5,6 @@ import contextlib
 import tarfile
 import tempfile
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from harbor_env.sandboxes.lifetime import cache_dir, uninterrupted
 from harbor_env.sandboxes.machine import Ending, Machine
 from harbor_env.sandboxes.registry import make_backend
 from harbor_env.sandboxes.spec import BackendOptions, Image, SandboxSpec
+from harbor_env.version import VERSION
 
 
 class Launched(NamedTuple):
@@ -43,9 +43,8 @@ class Node:
 
     async def start(self, callers_version: str, sandbox: str, options: BackendOptions) -> tuple[str, set[str]]:
         """Returns the kind of sandbox, and the keys of the images that have run here."""
-        ours = version("harbor-env")
-        if ours != callers_version:
-            raise SandboxError(f"It has harbor-env {ours}, and the caller has {callers_version}.")
+        if callers_version != VERSION:
+            raise SandboxError(f"It has harbor-env {VERSION}, and the caller has {callers_version}.")
         self._backend = make_backend(sandbox, options)
         self._hosted: dict[str, _HostedSandbox] = {}
         self._layers: dict[str, tuple[asyncio.Task[Image], asyncio.Event]] = {}

@@ -7,7 +7,6 @@ import logging
 import os
 import time
 from collections.abc import AsyncIterator
-from importlib.metadata import version
 from typing import Any
 
 import ray
@@ -20,6 +19,7 @@ from harbor_env.sandboxes.backends.ray.node import Node
 from harbor_env.sandboxes.backends.ray.remote import NodeHandle, RemoteBackend
 from harbor_env.sandboxes.lifetime import Once
 from harbor_env.sandboxes.spec import BackendOptions
+from harbor_env.version import VERSION
 
 _WAIT_FOR_A_WARM_NODE_SEC, _LOOK_AGAIN_SEC, _AVOID_FAILED_NODE_SEC = 1, 30, 300
 _TIME_TO_START_SEC = 90
@@ -85,9 +85,7 @@ class RayCluster:
         async def start() -> None:
             try:
                 async with asyncio.timeout(_TIME_TO_START_SEC):
-                    node.sandbox, node.images = await node.call(
-                        "start", version("harbor-env"), self._sandbox, self.options
-                    )
+                    node.sandbox, node.images = await node.call("start", VERSION, self._sandbox, self.options)
             except (TrialError, TimeoutError) as error:
                 node.fail(f"The node {node.address} cannot run sandboxes: {str(error) or 'it does not answer.'}")
                 logger.warning(node.failure)
