@@ -81,10 +81,7 @@ def __getattr__(name: str) -> Any:
         problem = _problem_with_verifiers(name)
         if problem:
             # hasattr needs an AttributeError, but `from harbor_env import ...` would throw its message away.
-            asked_by_import = sys._getframe(1).f_globals.get("__name__") in (
-                "importlib._bootstrap",
-                "_frozen_importlib",
-            )
+            asked_by_import = sys._getframe(1).f_code.co_name == "_handle_fromlist"
             raise ImportError(problem) if asked_by_import else AttributeError(problem)
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
