@@ -1,6 +1,10 @@
 """Any command, the task's own solution, and nothing at all."""
 
+import contextlib
+
 from harbor_env.agents.agent import Agent, Install, Workspace
+
+_EXIT_CODE = "/logs/agent/exit-code.txt"  # Harbor's record of a solution that failed
 
 
 class CommandAgent(Agent):
@@ -33,7 +37,10 @@ class Oracle(Agent):
         await files.make_executable(script := f"{place}/solve.sh")
         # The subshell lets bash take over a script that has no #! line.
         command = f"bash {script}" if workspace.rules.oracle_runs_by_bash else f"({script})"
-        await workspace.run(f"{command} > {self.log} 2>&1", {"DEBIAN_FRONTEND": "noninteractive"})
+        run = await workspace.run(f"{command} > {self.log} 2>&1", {"DEBIAN_FRONTEND": "noninteractive"})
+        if run.exit_code and workspace.rules.mounts_log_folders:
+            with contextlib.suppress(OSError):
+                await files.write(workspace.sandbox.folders.real(_EXIT_CODE), b"%d" % run.exit_code)
 
 
 class Nop(Agent):

@@ -124,9 +124,17 @@ class Files:
             await self.reset_folder(path, mode)
 
     async def reset_folder(self, path: str, mode: int = 0o755) -> None:
-        await in_batches([self._empty_out(path), self.make_folder(path, mode), self.chmod(path, mode)])
+        await in_batches([self.remove_or_empty(path), self.make_folder(path, mode), self.chmod(path, mode)])
 
-    async def _empty_out(self, path: str) -> None:
+    async def empty_folder(self, path: str) -> None:
+        """A folder that is there keeps its owner and mode. Anything else in its place gives way."""
+        entries = await self.tree(path, 1)
+        if entries and entries[""].is_folder:
+            await in_batches(self.remove_or_empty(f"{path}/{name}") for name in entries if name)
+        else:
+            await self.reset_folder(path)
+
+    async def remove_or_empty(self, path: str) -> None:
         try:
             await self.remove(path)
         except OSError as error:

@@ -23,13 +23,13 @@ class Folders:
         parent, name = posixpath.split(path)
         return self._real.get(path) or posixpath.join(self._real.get(parent, parent), name)
 
-    async def make_logs(self, emptied: Collection[str]) -> None:
+    async def make_logs(self, folders: Collection[str], emptied: Collection[str]) -> None:
         """Call this first. Those not `emptied` keep what they hold."""
         found = await self._files.tree(LOGS, 1)
         if any(entry.is_link for entry in found.values()):
             await self._follow_links()
         requests = []
-        for folder in LOG_FOLDERS:
+        for folder in folders:
             if found and folder in emptied:
                 requests.append(self._files.reset_folder(self.real(folder), 0o777))
             else:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-_HUP, _INT, _QUIT, _TERM = 1, 2, 3, 15
+_HUP, _QUIT, _TERM = 1, 3, 15
 
 
 class Process(NamedTuple):
@@ -103,6 +103,7 @@ def _is_detached(process: Process, parent: Process) -> bool:
     if process.ignores(_TERM):  # Then its ignoring other signals says nothing.
         return False
     under_nohup = process.ignores(_HUP)
-    after_ampersand = process.ignores(_INT) and process.ignores(_QUIT)  # as a script's shell starts such a job
+    # A script's shell starts such a job with SIGINT and SIGQUIT ignored. Many programs then handle SIGINT.
+    after_ampersand = process.ignores(_QUIT)
     in_own_group = process.group != parent.group and process.name != "timeout"  # setsid, or a shell's job control
     return under_nohup or after_ampersand or in_own_group

@@ -18,9 +18,14 @@ CONTENTS = [
 ]
 
 
-def fill(random, folder):
+# Harbor's unpacking of a folder with exclusions ends at these. Which files come first differs between file systems.
+ENDS_UNPACKING = ["ln -s /usr/bin/python3 absolute", "mkfifo pipe"]
+
+
+def fill(random, folder, without=()):
     always = "mkdir -p sub/cache; echo 42 > a.txt; echo x > sub/b.log; echo x > sub/cache/c.txt"
-    return f"mkdir -p {folder} && (cd {folder}; {'; '.join([always, *random.sample(CONTENTS, 3)])})"
+    chosen = [each for each in random.sample(CONTENTS, 3) if each not in without]
+    return f"mkdir -p {folder} && (cd {folder}; {'; '.join([always, *chosen])})"
 
 
 def file_of(path):
@@ -29,7 +34,8 @@ def file_of(path):
 
 def folders(random):
     def folder(name, artifacts, path="/tmp/out", **parts):
-        return Feature(name, artifacts=artifacts, solve=fill(random, path), tests_see=tree_of(path), **parts)
+        without = ENDS_UNPACKING if "exclude" in artifacts[0] else ()
+        return Feature(name, artifacts=artifacts, solve=fill(random, path, without), tests_see=tree_of(path), **parts)
 
     patterns = random.sample(["*.log", "cache", "sub/cache", "./sub", "a.*", "sub/*", "*/c.txt", "empty"], 2)
     nested = random.sample(['"/tmp/out"', '"/tmp/out/sub"', '"/tmp/out/a.txt"'], 2)
@@ -95,7 +101,12 @@ def log_folders(random):
     note = {"solve": "echo 9 > /logs/agent/note", "tests_see": file_of("/logs/agent/note")}
     return [
         Feature("logs-artifacts", solve=fill(random, kept), tests_see=tree_of(kept)),
-        Feature("logs-artifacts-excluding", artifacts=(excluding,), solve=fill(random, kept), tests_see=tree_of(kept)),
+        Feature(
+            "logs-artifacts-excluding",
+            artifacts=(excluding,),
+            solve=fill(random, kept, ENDS_UNPACKING),
+            tests_see=tree_of(kept),
+        ),
         Feature("logs-agent", **note),
         Feature(
             "logs-agent-collected", artifacts=('"/logs/agent/note"',), verifier_build="mkdir -p /logs/agent", **note

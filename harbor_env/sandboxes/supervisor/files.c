@@ -123,7 +123,11 @@ void change_mode(struct request *request) {
 
 static void give_to_root_at(int parent, const char *name, int depth) {
     struct folder folder;
-    sys(fchownat, parent, name, 0, 0, AT_SYMLINK_NOFOLLOW);
+    struct stat status;
+    if (sys(newfstatat, parent, name, &status, AT_SYMLINK_NOFOLLOW)) return;
+    /* On an overlay even a chown that changes nothing copies the file, which counts towards the task's storage. */
+    if (status.st_uid || status.st_gid || status.st_mode & (S_ISUID | S_ISGID))
+        sys(fchownat, parent, name, 0, 0, AT_SYMLINK_NOFOLLOW);
     if (depth > MAX_DEPTH || open_folder(&folder, parent, name) < 0) return;
     for (const char *child; (child = next_name(&folder));) give_to_root_at(folder.fd, child, depth + 1);
     sys(close, folder.fd);

@@ -11,7 +11,7 @@ from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from harbor_env.sandboxes import Sandbox
-from harbor_env.sandboxes.snapshots import Skip, Snapshot, Spool
+from harbor_env.sandboxes.snapshots import Item, Skip, Snapshot, Spool
 from harbor_env.tasks import Step
 from harbor_env.tasks.config import Artifact, CollectHook
 from harbor_env.tasks.paths import ARTIFACTS
@@ -32,12 +32,16 @@ class Collected(NamedTuple):
 
     @property
     def is_the_log_folder(self) -> bool:
-        return self.source == ARTIFACTS and not self.artifact.destination
+        return _is_the_log_folder(self.artifact, self.source)
 
     @property
     def saved_as(self) -> PurePosixPath:
         parts = PurePosixPath(self.artifact.destination or self.source).parts
         return PurePosixPath(*(part for part in parts if part.strip("/") not in ("", "..")))
+
+
+def _is_the_log_folder(artifact: Artifact, source: str) -> bool:
+    return source == ARTIFACTS and not artifact.destination
 
 
 async def run_hooks(sandbox: Sandbox, hooks: Sequence[CollectHook], multiplier: float) -> list[str]:
@@ -50,7 +54,8 @@ async def run_hooks(sandbox: Sandbox, hooks: Sequence[CollectHook], multiplier: 
         else:
             run = await sandbox.exec(hook.command, user=hook.user, timeout=seconds)
             failure = f"exited with status {run.exit_code}. {run.last_words(300)}" if run.exit_code else None
-        warnings += [f"The collect hook `{hook.command}` {failure}"] if failure else []
+        if failure:
+            warnings.append(f"The collect hook `{hook.command}` {failure}")
     return warnings
 
 
@@ -58,24 +63,26 @@ def source_of(artifact: Artifact, sandbox: Sandbox) -> str:
     return posixpath.normpath(sandbox.absolute(artifact.source))
 
 
-async def collect(sandbox: Sandbox, step: Step, spool: Spool) -> list[Collected]:
+async def collect(sandbox: Sandbox, step: Step, spool: Spool, *, flat: bool) -> list[Collected]:
+    """With `flat`, /logs/artifacts is Harbor's own folder of artifacts, so nothing can be excluded from it."""
     artifacts = list(step.artifacts)
     if not any(source_of(artifact, sandbox) == ARTIFACTS for artifact in artifacts):
         artifacts.insert(0, Artifact(source=ARTIFACTS))
     collected = []
     for artifact in artifacts:
         source = source_of(artifact, sandbox)
-        snapshot = await _take(sandbox, artifact, source, spool)
-        if "" not in snapshot:
+        excluded = () if flat and _is_the_log_folder(artifact, source) else artifact.exclude
+        snapshot = await _take(sandbox, artifact, source, excluded, spool)
+        if "" not in snapshot or (snapshot[""].entry.is_link and not flat):
             snapshot = {}
-        elif artifact.exclude:  # Harbor moves such a folder as a tar archive.
+        elif excluded and snapshot[""].entry.is_folder:  # Harbor moves such a folder as a tar archive.
             snapshot = as_safely_extracted(snapshot, source, spool.left_out)
         collected.append(Collected(artifact, source, snapshot))
     return collected
 
 
-async def _take(sandbox: Sandbox, artifact: Artifact, source: str, spool: Spool) -> Snapshot:
-    skip = _exclusions(artifact.exclude) if artifact.exclude else None
+async def _take(sandbox: Sandbox, artifact: Artifact, source: str, excluded: Sequence[str], spool: Spool) -> Snapshot:
+    skip = exclusions(excluded) if excluded else None
     try:
         if artifact.service not in (None, "main") and sandbox.machine.sidecars:
             assert artifact.service
@@ -87,9 +94,17 @@ async def _take(sandbox: Sandbox, artifact: Artifact, source: str, spool: Spool)
     except OSError as error:  # too large, or behind a loop of links
         spool.left_out.append(f"{source}: {error.strerror or error}")
         return {}
-    if entry and entry.is_link:  # Harbor follows one to a folder, and no other.
+    if entry and entry.is_link and await _leads_to_a_folder(sandbox, source):  # Harbor follows no other link.
         source += "/."
     return await spool.take(sandbox.files, source, skip)
+
+
+async def _leads_to_a_folder(sandbox: Sandbox, link: str) -> bool:
+    try:
+        target = await sandbox.files.status(await sandbox.files.resolve(link))
+    except OSError:
+        return False
+    return bool(target and target.is_folder)
 
 
 def as_safely_extracted(snapshot: Snapshot, source: str, left_out: list[str]) -> Snapshot:
@@ -102,13 +117,17 @@ def as_safely_extracted(snapshot: Snapshot, source: str, left_out: list[str]) ->
         elif entry.is_link and _leads_out(path, snapshot):
             left_out.append(f"{source}/{path}: a link that leads out of the folder")
         elif entry.is_file:
-            mode = entry.mode & (0o755 if entry.mode & 0o100 else 0o644) | 0o600
-            kept[path] = item._replace(entry=entry._replace(mode=stat.S_IFREG | mode))
+            kept[path] = with_plain_mode(item)
         elif entry.is_folder:
             kept[path] = item._replace(entry=entry._replace(mode=stat.S_IFDIR | 0o755))
         else:
             kept[path] = item
     return kept
+
+
+def with_plain_mode(file: Item) -> Item:
+    allowed = 0o755 if file.entry.mode & 0o100 else 0o644
+    return file._replace(entry=file.entry._replace(mode=stat.S_IFREG | file.entry.mode & allowed | 0o600))
 
 
 def _leads_out(link: str, snapshot: Snapshot) -> bool:
@@ -133,7 +152,7 @@ def _leads_out(link: str, snapshot: Snapshot) -> bool:
     return False
 
 
-def _exclusions(patterns: Sequence[str]) -> Skip:
+def exclusions(patterns: Sequence[str]) -> Skip:
     """As `tar --exclude` has it: a pattern may match from any folder down, and takes what is below along."""
     pattern = re.compile("|".join(fnmatch.translate(each.rstrip("/")) for each in patterns))
 

@@ -15,7 +15,7 @@ from harbor_env.sandboxes import Sandbox
 from harbor_env.sandboxes.files import Entry
 from harbor_env.sandboxes.snapshots import Item, Snapshot, Spool
 from harbor_env.tasks.paths import ARTIFACTS, NATIVE_TESTS, ORACLE, TESTS, VERIFIER_LOGS
-from harbor_env.trial.grading.artifacts import Collected, as_safely_extracted
+from harbor_env.trial.grading.artifacts import Collected, as_safely_extracted, exclusions, with_plain_mode
 
 _FOLDER = Item(Entry("", "", stat.S_IFDIR | 0o755, 0, 0, 0))
 
@@ -32,20 +32,24 @@ class Delivery:
         self._spool = spool
         self._flat = flat
         self._folder: Snapshot = {"": _FOLDER}
+        self._mounted = next((each.snapshot for each in collected if self._is_mounted(each)), {})
+        self._add(PurePosixPath(), self._mounted)
         claimed: list[PurePosixPath] = []
         for each in collected:
             name = self._name_of(each)
             if not flat and any(name.is_relative_to(other) or other.is_relative_to(name) for other in claimed):
                 continue
             claimed.append(name)
-            self._add(name, each.snapshot if self._is_mounted(each) else self._as_copied_out(each))
+            if not self._is_mounted(each):
+                self._add(name, self._as_copied_out(each))
+            elif each.artifact.exclude:
+                self._unpack_onto_itself(each.artifact.exclude)
         if flat:
             self._folder["manifest.json"] = spool.add(self._manifest())
 
     async def show_in_place(self, sandbox: Sandbox) -> None:
         """Under 0.13 the tests find the copies in /logs/artifacts, even in the agent's own sandbox."""
-        there = next((each.snapshot for each in self._collected if self._is_mounted(each)), {})
-        copies = {path: item for path, item in self._folder.items() if path and there.get(path) is not item}
+        copies = {path: item for path, item in self._folder.items() if path and self._mounted.get(path) != item}
         await self._spool.put(sandbox.files, copies, sandbox.folders.real(ARTIFACTS))
 
     async def send(self, sandbox: Sandbox, findings: list[str] | None) -> None:
@@ -55,7 +59,7 @@ class Delivery:
             snapshot = self._below(self._name_of(each))
             if not self._flat:
                 snapshot = as_safely_extracted(snapshot, each.source, self._spool.left_out)
-            if "" not in snapshot:
+            if "" not in snapshot or self._dangles(self._name_of(each)):
                 continue
             if snapshot[""].entry.is_folder:
                 await files.reset_folder(each.source, 0o777)
@@ -80,8 +84,20 @@ class Delivery:
             error.external = True  # Only a right answer meets it, so a control would blame the agent for that.
             raise error
 
+    def _dangles(self, name: PurePosixPath) -> bool:
+        """Harbor sends an artifact that is a link only if it leads somewhere on the host."""
+        entry = self._folder[_key(name)].entry
+        return entry.is_link and posixpath.normpath(name.parent / entry.link_target) not in self._folder
+
     def _is_mounted(self, each: Collected) -> bool:
-        return self._flat and each.is_the_log_folder and not each.artifact.exclude
+        return self._flat and each.is_the_log_folder
+
+    def _unpack_onto_itself(self, excluded: Sequence[str]) -> None:
+        """Harbor archives the folder without the excluded files and unpacks it in place, which only changes modes."""
+        is_excluded = exclusions(excluded)
+        for path, item in self._folder.items():
+            if item.entry.is_file and not is_excluded(path):
+                self._folder[path] = with_plain_mode(item)
 
     def _name_of(self, each: Collected) -> PurePosixPath:
         if not self._flat or each.artifact.destination:
@@ -93,7 +109,7 @@ class Delivery:
         copied = {}
         for path in sorted(each.snapshot, key=lambda path: path.split("/")):
             target = each.snapshot[path].entry.link_target
-            if posixpath.normpath(f"{posixpath.dirname(path) or '.'}/{target}").split("/")[0] == "..":
+            if path and posixpath.normpath(f"{posixpath.dirname(path) or '.'}/{target}").split("/")[0] == "..":
                 self._spool.left_out.append(
                     f"{each.source}/{path} and all after it: as in Harbor, the copy ends at a link that climbs out"
                 )
@@ -123,7 +139,7 @@ class Delivery:
         rows = []
         for each in self._collected:
             status = "ok" if each.snapshot else "failed"
-            if self._is_mounted(each) and len(each.snapshot) < 2:
+            if self._is_mounted(each) and not each.artifact.exclude and len(each.snapshot) < 2:
                 status = "empty"
             destination = str("artifacts" / self._name_of(each))
             kind = "directory" if each.is_folder else "file"

@@ -8,10 +8,11 @@ from functools import partial
 from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import SandboxError, StorageLimitError, TamperingError, TrialError, VerifierError
 from harbor_env.sandboxes import Backend, Image, Sandbox
+from harbor_env.sandboxes.files import in_batches
 from harbor_env.sandboxes.snapshots import Spool
 from harbor_env.scoring import Rewards, training_reward
 from harbor_env.tasks import Step, Task
-from harbor_env.tasks.paths import ARTIFACTS, REWARD_JSON, TESTS, VERIFIER_LOGS
+from harbor_env.tasks.paths import ARTIFACTS, LOG_FOLDERS, REWARD_JSON, TESTS, VERIFIER_LOGS
 from harbor_env.tasks.scripts import mentions, text_of
 from harbor_env.trial.disk import own_disk_is_full
 from harbor_env.trial.endings import explain_loss
@@ -105,7 +106,7 @@ class Grader:
         if is_separate or shown or (self._logs.trial_dir and step.artifacts):
             with contextlib.closing(Spool()) as spool:
                 try:
-                    collected = await artifacts.collect(sandbox, step, spool)
+                    collected = await artifacts.collect(sandbox, step, spool, flat=is_flat)
                     self._logs.save_artifacts(record, collected, spool)
                     if is_separate:
                         return await self._grade_apart(sandbox, step, record, Delivery(collected, spool, flat=is_flat))
@@ -128,13 +129,12 @@ class Grader:
 
     async def _give_files_to_root(self, sandbox: Sandbox, step: Step) -> None:
         """Harbor does this so as to read them on the host, and the tests see it."""
-        rules, paths = self._settings.rules, []
-        if str(step.agent.user or sandbox.image.user) not in ("0", "root"):
-            paths += [sandbox.folders.real(folder) for folder in rules.logs_given_to_root]
+        paths = [sandbox.folders.real(folder) for folder in self._settings.rules.logs_given_to_root]
         if self._has_flat_artifacts(step):
-            paths += [artifacts.source_of(each, sandbox) for each in step.artifacts if not each.exclude]
-        for path in paths:
-            await sandbox.files.give_to_root(path)
+            for artifact in step.artifacts:
+                if not artifact.exclude:
+                    paths.append(await _what_chown_changes(sandbox, artifacts.source_of(artifact, sandbox)))
+        await in_batches(map(sandbox.files.give_to_root, paths))
 
     async def _grade_in_place(self, sandbox: Sandbox, step: Step, record: StepResult) -> None:
         verifier, guard = self._make_verifier(sandbox, step), self._guard
@@ -156,12 +156,14 @@ class Grader:
         if step is self._task.steps[-1] and self._settings.preserve == "never":
             await stop_sandbox(agents, self._result)
         environment, image = self._separate[step.name]
+        rules = self._settings.rules
         with _beyond_the_agents_reach():
             sandbox = await environment.launch(self._backend, image)
         try:
             self._result.note_unenforced(sandbox.machine.unenforced)
             with _beyond_the_agents_reach():
-                await environment.prepare(sandbox)
+                # Harbor gives a verifier no /logs/agent, and /logs/artifacts comes with the artifacts.
+                await environment.prepare(sandbox, [VERIFIER_LOGS] if rules.mounts_log_folders else LOG_FOLDERS)
             await sandbox.folders.note_taken()
             await environment.let_services_start(sandbox)
             with blaming_obstacles_on("agent"):
@@ -205,6 +207,16 @@ class Grader:
                 if record.json_in_doubt and not self._settings.controls:
                     raise TamperingError(JSON_IN_DOUBT)
         return rewards
+
+
+async def _what_chown_changes(sandbox: Sandbox, path: str) -> str:
+    """Harbor's chown follows a link to a file, and not one to a folder."""
+    with contextlib.suppress(OSError):
+        target = await sandbox.files.resolve(path)
+        entry = await sandbox.files.status(target)
+        if entry and entry.is_file:
+            return target
+    return path
 
 
 @contextlib.contextmanager

@@ -69,7 +69,7 @@ class Verifier:
             await self._sandbox.folders.restore_logs()
         if step.name is not None:  # Harbor starts each step's grading from empty folders.
             logs = self._sandbox.folders.real(VERIFIER_LOGS)
-            await in_batches([files.reset_folder(logs, 0o777), files.reset_folder(TESTS)])
+            await in_batches([files.reset_folder(logs, 0o777), files.empty_folder(TESTS)])
         elif rules.removes_old_reward_files:
             await in_batches(map(files.remove, REWARD_FILES))
         await self._upload_tests()

@@ -106,7 +106,7 @@ class Environment:
             sandbox.relay = Relay(sandbox.machine.link, backend.options, config.network)
         return sandbox
 
-    async def prepare(self, sandbox: Sandbox) -> None:
+    async def prepare(self, sandbox: Sandbox, log_folders: Collection[str] = LOG_FOLDERS) -> None:
         """Do what Harbor's `compose up` and the copying after it do."""
         files, project, rules = sandbox.files, self._project, self._settings.rules
         if sandbox.relay:
@@ -118,7 +118,7 @@ class Environment:
                 [
                     files.watch_disk(sandbox.machine.host_disk),
                     files.make_folder(sandbox.workdir),
-                    sandbox.folders.make_logs(emptied),
+                    sandbox.folders.make_logs(log_folders, emptied),
                 ]
             )
         self._started = time.monotonic()

@@ -62,7 +62,7 @@ async def clear_previous_step(sandbox: Sandbox, previous: Step, settings: TrialC
         if not rules.mounts_log_folders:
             await files.reset_folder(TESTS)
         elif settings.guard and sandbox.workdir != TESTS:  # Harbor 0.13 leaves them for the next step's agent to read.
-            await files.remove(TESTS)
+            await files.empty_folder(TESTS)
         await _take_solution_back(sandbox, previous)
     await folders.restore_logs()
     emptied = LOG_FOLDERS if rules.mounts_log_folders else (AGENT_LOGS, VERIFIER_LOGS)
@@ -74,7 +74,7 @@ async def _take_solution_back(sandbox: Sandbox, step: Step) -> None:
         return
     ours, there = {path.name for path in step.solution.iterdir()}, await sandbox.files.tree(ORACLE, 1)
     if there.keys() <= {"", *ours}:
-        await sandbox.files.remove(ORACLE)
+        await sandbox.files.remove_or_empty(ORACLE)
     else:
         await in_batches(sandbox.files.remove(f"{ORACLE}/{name}") for name in ours)
 
@@ -83,7 +83,9 @@ async def set_up_step(sandbox: Sandbox, step: Step) -> None:
     if step.workdir_files and step.workdir_files.is_dir():
         await sandbox.files.upload(step.workdir_files, sandbox.workdir)
         if (step.workdir_files / "setup.sh").exists():
-            setup = await (await sandbox.spawn(["bash", sandbox.absolute("setup.sh")], user=step.agent.user)).wait()
+            workdir = await sandbox.files.resolve(sandbox.workdir)
+            running = await sandbox.spawn(["bash", f"{workdir.rstrip('/')}/setup.sh"], user=step.agent.user)
+            setup = await running.wait()
             if setup.exit_code:
                 raise TaskError(f"The step's setup.sh exited with status {setup.exit_code}. {setup.last_words()}")
             await sandbox.let_background_work(_HEAD_START_SEC)

@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import os
 import re
+from collections import deque
 from pathlib import Path
 
 _CGROUP_V1 = Path("/sys/fs/cgroup/memory")
 _PATIENCE_SEC, _PAUSE_SEC = 1.0, 0.05
+_RECENT_SEC = 5.0
 
 
 class MemoryWatch:
@@ -15,26 +17,33 @@ class MemoryWatch:
 
     def __init__(self, pid: int) -> None:
         self._events: int | None = None
+        self._times: deque[float] = deque(maxlen=2)  # of the last events
+        self._loop = asyncio.get_running_loop()
         try:
             self._events = _subscribe(pid)
         except OSError:  # cgroup v2 has no event that outlives the cgroup, so the whole host's count must do.
             self._kills_before = _kills_on_this_host()
+        else:
+            self._loop.add_reader(self._events, self._note_events, self._events)
 
     async def ran_out(self) -> bool:
         if self._events is None:
             return _kills_on_this_host() > self._kills_before
-        count = 0
         for _ in range(round(_PATIENCE_SEC / _PAUSE_SEC)):
-            with contextlib.suppress(BlockingIOError):
-                count += os.eventfd_read(self._events)
-            if count > 1:  # The cgroup's removal counts too, and comes a moment late.
+            # The cgroup's removal is an event too, and comes a moment late. An old kill did not end the sandbox.
+            if len(self._times) == 2 and self._loop.time() - self._times[0] < _RECENT_SEC:
                 return True
             await asyncio.sleep(_PAUSE_SEC)
         return False
 
     def close(self) -> None:
         if self._events is not None:
+            self._loop.remove_reader(self._events)
             os.close(self._events)
+
+    def _note_events(self, events: int) -> None:
+        with contextlib.suppress(BlockingIOError):
+            self._times.extend([self._loop.time()] * min(os.eventfd_read(events), 2))
 
 
 def _subscribe(pid: int) -> int:
