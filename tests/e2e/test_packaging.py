@@ -1,59 +1,131 @@
-"""Installing as users do, outside the checkout, on each of the newer Pythons."""
+"""Both distributions, installed outside the checkout. scripts/check-installs has the slow cases."""
 
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+import json
+import tomllib
+from typing import get_args
 
 import pytest
 
+from harbor_env.extras import Extra
+from harbor_env.version import VERSION
+from support.cli import trials_of
+from support.installs import SOLVED, UV, commit_working_tree, make_venv, prepare_example, run, run_example
 from support.needs import ROOT
 
-UV = Path(sys.executable).with_name("uv")
-ROLLOUT = """
+STARTER_ROLLOUT = """
 import asyncio, sys, harbor_env, harbor_starter
 assert harbor_env.__file__.startswith(sys.prefix) and str(harbor_starter.TASKS).startswith(sys.prefix)
 env = harbor_starter.load_environment(agent="oracle", tasks=["mend-log"], sandbox=sys.argv[1])
 print(asyncio.run(env.rollout(env.dataset[0], None, ""))["reward"])
 """
+LOOKING_AROUND = """
+import importlib.util, pydoc, harbor_env
+from harbor_env import *
+assert not any(map(importlib.util.find_spec, ["verifiers", "datasets", "openai", "numpy", "scipy", "docx"]))
+assert Runner and compare_jobs and "HarborEnv" not in globals()
+assert hasattr(harbor_env, "Runner") and not hasattr(harbor_env, "HarborEnv")
+assert "Runner" in dir(harbor_env) and "HarborEnv" not in dir(harbor_env)
+assert "class Runner" in pydoc.plain(pydoc.render_doc(harbor_env))
+"""
 
 
-def shell(*command, cwd=None):
-    return subprocess.check_output(command, cwd=cwd, text=True)
-
-
-def python(version):
-    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
-    return next(pyenv.glob(f"versions/{version}.*/bin/python"), version)
-
-
-@pytest.fixture
-def repository(tmp_path):
-    """The working tree as git would commit it."""
-    for name in shell("git", "ls-files", "-coz", "--exclude-standard", cwd=ROOT).split("\0")[:-1]:
-        if (ROOT / name).is_file():
-            (tmp_path / "repository" / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, tmp_path / "repository" / name)
-    for step in (
-        ["init", "-q"],
-        ["add", "."],
-        ["-c", "user.name=test", "-c", "user.email=test@invalid", "commit", "-qm."],
-    ):
-        shell("git", *step, cwd=tmp_path / "repository")
-    return tmp_path / "repository"
+def install(venv, *packages):
+    run(UV, "pip", "install", "--compile-bytecode", "--python", venv, "-c", ROOT / "constraints.txt", *packages)
 
 
 @pytest.mark.parametrize(("source", "version"), [("wheel", "3.12"), ("git", "3.13")])
-def test_an_install_runs_a_rollout(source, version, repository, any_sandbox, tmp_path):
+def test_an_install_runs_a_rollout(source, version, any_sandbox, tmp_path):
+    repository = commit_working_tree(tmp_path / "repository")
     if source == "wheel":
         for project in (repository, repository / "environments/harbor_starter"):
-            shell(UV, "build", "--quiet", "--out-dir", tmp_path / "dist", project)
+            run(UV, "build", "--out-dir", tmp_path / "dist", project)
         packages = list(tmp_path.glob("dist/*.whl"))
     else:
         url = f"git+{repository.as_uri()}"
         packages = [f"harbor-env @ {url}", f"harbor-starter @ {url}#subdirectory=environments/harbor_starter"]
-    shell(UV, "venv", "--quiet", "--python", python(version), tmp_path / "venv")
-    shell(UV, "pip", "install", "--quiet", "--python", tmp_path / "venv", "-c", ROOT / "constraints.txt", *packages)
-    assert shell(tmp_path / "venv/bin/python", "-c", ROLLOUT, any_sandbox, cwd=tmp_path) == "1.0\n"
-    assert "run" in shell(tmp_path / "venv/bin/harbor-env", "--help")
+    venv = make_venv(tmp_path / "venv", version)
+    run(UV, "pip", "install", "--python", venv, "-c", ROOT / "constraints.txt", *packages)
+    assert run(venv / "bin/python", "-c", STARTER_ROLLOUT, any_sandbox, cwd=tmp_path).stdout == "1.0\n"
+    assert "run" in run(venv / "bin/harbor-env", "--help").stdout
+
+
+def test_the_two_distributions_agree():
+    full, core = (tomllib.loads((ROOT / each / "pyproject.toml").read_text()) for each in (".", "packages/core"))
+    assert core["build-system"] == full["build-system"]
+    assert core["tool"]["hatch"]["version"] == full["tool"]["hatch"]["version"]
+    full, core = full["project"], core["project"]
+    for key in ("requires-python", "scripts", "entry-points"):
+        assert core.get(key) == full.get(key)
+    extras = core["optional-dependencies"]
+    assert set(extras) == set(get_args(Extra))
+    in_full = [each for name in ("datasets", "office", "reports", "verifiers") for each in extras[name]]
+    assert {*core["dependencies"], *in_full} == set(full["dependencies"])
+    for name in ("ray", "ssh", "testing"):
+        assert extras[name] == full["optional-dependencies"][name]
+    assert "verifiers==0.3.1" in full["dependencies"]  # A range would let in a pre-release.
+
+
+@pytest.fixture(scope="module")
+def core(tmp_path_factory):
+    """An environment with harbor-env-core and no extra, from a wheel that is built from the sdist."""
+    folder = tmp_path_factory.mktemp("core")
+    run(UV, "build", "--out-dir", folder / "dist", commit_working_tree(folder / "repository") / "packages/core")
+    venv = make_venv(folder / "venv", "3.11")
+    install(venv, *folder.glob("dist/*.whl"))
+    return venv
+
+
+def test_core_runs_the_example(core, sandbox_name, model, tmp_path):
+    prepare_example(tmp_path, model)
+    assert run_example(core, tmp_path, model, sandbox_name) == SOLVED
+
+
+def test_core_runs_the_commands_and_keeps_a_job_for_a_later_report(core, any_sandbox, model, tmp_path):
+    def command(*arguments, status=0):
+        return run(core / "bin/harbor-env", *arguments, cwd=tmp_path, status=status)
+
+    prepare_example(tmp_path, model)
+    assert command("--version").stdout.split()[-1] == VERSION
+    assert json.loads(command("doctor", "--json").stdout)["auto"]
+    command("check", "tasks", "--live", "--sandbox", any_sandbox)
+    command("run", "tasks", "-m", "a", "--base-url", model.url, "-k", 2, "--sandbox", any_sandbox, "--job-name", "job")
+    assert [each["harbor_env"]["reward"] for each in trials_of(tmp_path / "jobs/job")] == [1.0, 1.0]
+    assert json.loads((tmp_path / "jobs/job/result.json").read_text())["finished_at"]
+    for flags, extras in (([], "reports"), (["--csv", "a.csv"], "reports,datasets")):
+        (line,) = command("report", "jobs/job", *flags, status=1).stderr.splitlines()
+        assert line.endswith(f"pip install 'harbor-env-core[{extras}]'")
+
+
+def test_core_lists_only_the_names_that_work(core, tmp_path):
+    run(core / "bin/python", "-c", LOOKING_AROUND, cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("code", "extra"),
+    [
+        ("from harbor_env import HarborEnv", "verifiers"),
+        ("import harbor_env; harbor_env.CliAgentEnv", "verifiers"),
+        ("import harbor_env_v1", "v1"),
+        ("import harbor_env; harbor_env.load_results('.')", "datasets"),
+        ("import harbor_env; harbor_env.Runner(ray_address='local').connect()", "ray"),
+        ("import harbor_env.sandboxes.testing", "testing"),
+    ],
+)
+def test_a_missing_extra_gives_the_line_that_installs_it(core, code, extra, tmp_path):
+    for name in ("datasets", "verifiers", "ray"):  # A user's own folders must not pass for the packages.
+        (tmp_path / name).mkdir()
+    error = run(core / "bin/python", "-c", code, cwd=tmp_path, status=1).stderr
+    assert f"pip install 'harbor-env-core[{extra}]'" in error.splitlines()[-1]
+
+
+def test_a_judge_with_no_readers_is_refused_before_the_agent_starts(core, any_sandbox, package, model, tmp_path):
+    rubric = {"verifier/r.toml": '[[criterion]]\nname = "clear"'}
+    task = package(strategy="type: llm-judge, rubric: r.toml", files=rubric)
+    flags = ["-m", "a", "--base-url", model.url, "--helper-model", "judge", "--helper-base-url", model.url]
+    flags += ["--sandbox", any_sandbox, "--job-name", "job"]
+    run(core / "bin/harbor-env", "run", task, *flags, cwd=tmp_path, status=1)
+    (trial,) = trials_of(tmp_path / "jobs/job")
+    assert trial["harbor_env"]["error"]["owner"] == "infrastructure"
+    assert trial["harbor_env"]["error"]["message"].endswith("pip install 'harbor-env-core[office]'")
+    assert trial["verifier_result"] is None
+    assert model.requests == []
