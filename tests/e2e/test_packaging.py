@@ -1,4 +1,4 @@
-"""Both distributions, installed outside the checkout. scripts/check-installs has the slow cases."""
+"""Both distributions, installed outside the checkout. scripts/check_installs.py has the slow cases."""
 
 import json
 import tomllib

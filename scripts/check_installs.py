@@ -1,7 +1,7 @@
-#!/usr/bin/env -S bash -c 'exec "$(dirname "$0")/../.venv/bin/python" "$0" "$@"'
 """Install harbor-env-core each way and beside each peer, run a rollout, and print the figures of docs/install.md.
 
-Usage: scripts/check-installs [CASE...], after scripts/test has made the base image. All of it takes about 5 GB.
+Usage: .venv/bin/python scripts/check_installs.py [CASE...], once scripts/test has made the base image.
+For the vllm case, let UV_FIND_LINKS name a folder with the CPU build of torch, or uv takes the CUDA one.
 """
 
 import contextlib
