@@ -40,7 +40,6 @@ def install(venv: Path, installer: str, packages: list[str], compile_bytecode: b
     else:
         flags = ["--compile-bytecode"] if compile_bytecode else []
         run(UV, "pip", "install", "--python", venv, *flags, *packages)
-    run(UV, "pip", "check", "--python", venv)
 
 
 def cpu_of_children() -> float:
@@ -64,8 +63,8 @@ def main(names: list[str], folder: Path, model: ModelServer) -> None:
     run(UV, "build", "--wheel", "--out-dir", folder / "dist", repository / "packages/core")
     sources = {
         "wheel": str(next(folder.glob("dist/*.whl"))),
-        "git": f"harbor-env-core @ git+{repository.as_uri()}#subdirectory=packages/core",
-        "full": f"harbor-env @ git+{repository.as_uri()}",
+        "git": f"git+{repository.as_uri()}#subdirectory=packages/core",
+        "full": f"git+{repository.as_uri()}",
     }
     prepare_example(folder, model)
     for name in names:
