@@ -111,4 +111,7 @@ class Agent(ABC):
 
     @abstractmethod
     async def run(self, workspace: Workspace) -> None:
-        """Work on the step. An error that the agent owns leaves its work to be graded."""
+        """Work on the step.
+
+        Once the model has answered, an exception counts as a command's crash does: the work is graded as it stands.
+        """

@@ -2,14 +2,17 @@
 
 import asyncio
 import contextlib
+import errno
+import traceback
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from harbor_env.agents import Agent, Workspace
 from harbor_env.config.trial import TrialConfig
-from harbor_env.errors import AgentTimeoutError, ApiError
+from harbor_env.errors import AgentTimeoutError, ApiError, NonZeroAgentExitCodeError, TrialError
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Sandbox
+from harbor_env.sandboxes.supervisor.link import is_from_a_sandbox
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.hooks import Hooks
@@ -118,8 +121,22 @@ async def _until_done(agent: Agent, workspace: Workspace, seconds: float | None)
         await asyncio.gather(*waits, return_exceptions=True)
     if not ended:
         raise AgentTimeoutError(f"The agent was stopped after its {seconds:g} s.")
-    if not (session and session.limit):
+    if session and session.limit:
+        return
+    try:
         work.result()
+    except Exception as error:
+        if session and session.turns and _could_come_of_an_answer(error):
+            # As when a command crashes. Otherwise an answer that the agent cannot parse would get the rollout masked.
+            trace = "".join(traceback.format_exception(error, limit=-3))
+            raise NonZeroAgentExitCodeError(f"The agent raised {error!r}.\n{trace}") from error
+        raise
+
+
+def _could_come_of_an_answer(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return is_from_a_sandbox(error) and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
+    return not isinstance(error, TrialError | ImportError | MemoryError)
 
 
 def _note_the_models_part(session: Session, record: StepResult, recorder: TrialRecorder) -> None:

@@ -228,9 +228,10 @@ class TrialResult:
 
     @property
     def faults(self) -> list[Fault]:
-        return [fault for step in self.steps for fault in step.faults] + (
-            [self.fatal_fault] if self.fatal_fault else []
-        )
+        faults = [fault for step in self.steps for fault in step.faults]
+        if self.fatal_fault:
+            faults.append(self.fatal_fault)
+        return faults
 
     @property
     def primary_fault(self) -> Fault | None:

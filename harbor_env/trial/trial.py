@@ -239,13 +239,12 @@ class Trial:
         self.recorder.break_off(error, external=not could_be_the_agents(error, phase, is_ours=is_ours))
 
     async def _keep_what_is_wanted(self) -> None:
-        if not hasattr(self, "sandbox"):
+        if not hasattr(self, "sandbox"):  # It never started.
             return
         result, when = self.result, self._settings.preserve
         has_failed = result.primary_fault or (result.rewards and result.reward != 1)
-        will_be_retried = (
-            result.primary_fault and result.primary_fault.retryable
-        )  # A retry's result would not name the copy.
+        # A retry's result would not name the copy.
+        will_be_retried = result.primary_fault and result.primary_fault.retryable
         with self.recorder.phase("teardown"):
             try:
                 if not self.sandbox.stopped:

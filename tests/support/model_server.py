@@ -36,11 +36,13 @@ class ModelServer:
 
     def __init__(self):
         self.script = lambda request: "hello"
+        self.models = ["policy"]
         self.requests = []
         self.headers = []
         self._loop = asyncio.new_event_loop()
         app = web.Application(client_max_size=1 << 28)
         app.router.add_post("/v1/chat/completions", self._complete)
+        app.router.add_get("/v1/models", self._list_models)
         self._runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=0.1, access_log=None)
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -60,6 +62,10 @@ class ModelServer:
 
     def _run(self, work):
         return asyncio.run_coroutine_threadsafe(work, self._loop).result()
+
+    async def _list_models(self, _):
+        rows = [{"id": name, "object": "model", "created": 1, "owned_by": "vllm"} for name in self.models]
+        return web.json_response({"object": "list", "data": rows})
 
     async def _complete(self, http_request):
         request = await http_request.json()

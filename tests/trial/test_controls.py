@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from harbor_env import HarborEnv, load_results
+from harbor_env.sandboxes.backends.local import memory
 from harbor_env.sandboxes.backends.local.container import scratch_dir
 from harbor_env.sandboxes.supervisor import link
 from harbor_env.trial.grading.download_signs import find_signs
@@ -174,6 +175,24 @@ async def test_a_sandbox_killed_from_outside_is_masked(make_env, task, model, sa
     assert state["error"]
 
 
+async def test_an_earlier_lack_of_memory_does_not_explain_a_kill_from_outside(local, task, model, monkeypatch):
+    monkeypatch.setattr(memory, "_RECENT_SEC", 0.5)
+    folder = task(toml="[environment]\nmemory_mb = 64")
+    env = KilledFromOutside("tail /dev/zero; touch /tmp/survived; sleep 60", folder, sandbox="local", max_retries=0)
+
+    async def kill_later(state):
+        await state["sandbox"].exec("until [ -e /tmp/survived ]; do sleep 0.1; done; sleep 1")
+        os.kill(pid_of(state["sandbox_id"], "local", None), signal.SIGKILL)
+
+    async def start_waiting(state):
+        waiting.append(asyncio.create_task(kill_later(state)))
+
+    waiting, env.post_sandbox_setup = [], start_waiting
+    state = await env.rollout(env.dataset[0], model.client(), "policy")
+    await waiting[0]
+    assert (state["harbor"]["error"]["type"], state["harbor"]["error"]["owner"]) == ("SandboxError", "infrastructure")
+
+
 async def test_a_sandbox_that_the_agent_makes_too_busy_to_answer_trains_as_zero(run, task, monkeypatch):
     # A real silence takes two minutes. Here the link gives up at the same request, in the rollout alone.
     ask = link.Link.ask
@@ -248,6 +267,27 @@ async def test_real_installers_are_recognised_in_a_task_with_no_solution(local, 
     folder = task(toml="[environment]\nallow_internet = false", check=f"{{ {install}; }} >&2; false")
     (folder / "solution/solve.sh").unlink()
     assert (await rollout(folder, "true", model))["harbor"]["error"]["type"] == "VerifierDownloadError"
+
+
+@pytest.mark.parametrize("check", ["curl -fsS 127.0.0.1:1/the-agents-server", "uvx --version"])
+async def test_what_the_agent_was_to_provide_is_no_failed_download(local, task, model, check):
+    folder = task(check=check)
+    (folder / "solution/solve.sh").unlink()
+    state = await rollout(folder, "true", model)
+    assert (state["reward"], state["error"]) == (0, None)
+
+
+async def test_the_oracle_is_not_held_to_the_policys_time_limit(local, task, model):
+    folder = task(solve="sleep 1; echo 42 > answer", test=EXITS_EARLY)
+    state = await rollout(folder, "true", model, agent_timeout_sec=0.5)
+    assert (state["error"], state["harbor"]["control"]["agents"]) == (None, ["nop", "oracle"])
+
+
+async def test_a_right_answer_that_the_verifier_has_no_folder_for_is_masked(local, task, model):
+    image = {"tests/Dockerfile": "FROM @BASE@\nCOPY test.sh /tests/test.sh\n"}
+    folder = task(image, toml='artifacts = ["/app/answer"]\n[verifier]\nenvironment_mode = "separate"', txt="0")
+    state = await rollout(folder, "touch answer", model)
+    assert (state["error"] is None, state["harbor"]["control"]) == (False, None)
 
 
 def test_signs_leave_out_what_varies_between_runs():

@@ -1,0 +1,143 @@
+"""Each option is declared once, and every entrance takes it."""
+
+import inspect
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from harbor_env import CliAgentEnv, HarborEnv, Runner, TrialConfig, run_job
+from harbor_env.adapters.verifiers.v1 import HarborHarnessConfig
+from harbor_env.cli.check import check
+from harbor_env.cli.options import flags_of, given_flags
+from harbor_env.cli.run import run
+from harbor_env.config.options import options_of
+from harbor_env.config.trial import OLD_SPELLINGS
+from harbor_env.jobs.options import config_from_options
+from support import generated
+from support.cli import harbor_env
+from support.needs import ROOT
+
+SCHEMAS = TrialConfig.model_json_schema()["properties"]
+PARTICULAR = {"agent": "nop", "rules": "harbor-0.26", "sandbox": "local", "preserve": "always", "logs_dir": "/logs"}
+PARTICULAR |= {"helper_base_url": "http://127.0.0.1:1/v1"}
+BY_TYPE = {"string": "text", "integer": 7, "number": 7.5, "array": ["NAME"], "object": {"KEY": "10.0.0.1"}}
+ROWS = [{"prompt": [{"role": "user", "content": "hi"}]}]
+
+
+def other_than_default(option):
+    kind = SCHEMAS[option.name].get("anyOf", [SCHEMAS[option.name]])[0]["type"]
+    return not option.default if kind == "boolean" else PARTICULAR.get(option.name, BY_TYPE[kind])
+
+
+def all_of(entrance=None):
+    """Every option at a value that is not its default. A command stands in the agent's place."""
+    return {each.name: other_than_default(each) for each in options_of(TrialConfig, entrance) if each.name != "agent"}
+
+
+def assert_taken(config, given):
+    expected = TrialConfig(**given)
+    assert {name: getattr(config, name) for name in given} == {name: getattr(expected, name) for name in given}
+    assert all(getattr(config, name) != getattr(TrialConfig(), name) for name in given)
+
+
+def test_the_runner_and_both_envs_take_every_option(task):
+    from datasets import Dataset
+
+    assert_taken(Runner(**all_of()).config, all_of())
+    assert_taken(HarborEnv(dataset_path=task(), **all_of())._config(), all_of())
+    assert_taken(CliAgentEnv(dataset=Dataset.from_list(ROWS), **all_of("prompts"))._config(), all_of("prompts"))
+
+
+def test_the_v1_plug_in_takes_every_option_as_it_is_passed_on():
+    passed_on = HarborHarnessConfig(id="harbor-env-v1", trial=all_of()).model_dump(mode="json")
+    assert_taken(HarborHarnessConfig.model_validate(passed_on).options(), all_of())
+
+
+def test_a_job_takes_every_option_and_stores_it(task):
+    config = config_from_options(task(), **all_of("job"))
+    stored = type(config).model_validate_json(config.model_dump_json())
+    (agent,) = stored.agents
+    settings = stored.settings.with_options(run_command=agent.command, install=agent.install, agent_env=agent.env)
+    assert_taken(settings, all_of("job"))
+
+
+@pytest.mark.parametrize(("command", "entrance", "arguments"), [(run, "job", []), (check, "check", ["tasks"])])
+def test_the_commands_have_a_flag_for_every_option(command, entrance, arguments):
+    given, arguments = all_of(entrance), list(arguments)
+    for option in options_of(TrialConfig, entrance):
+        flag, value = flags_of(option)[-1], given.get(option.name)
+        if isinstance(value, bool):
+            arguments.append(flag if value else flag.replace("--", "--no-"))
+        elif isinstance(value, dict):
+            arguments += [flag, "KEY:10.0.0.1" if ":" in option.metavar else "KEY=10.0.0.1"]
+        elif value is not None:
+            arguments += [flag, str(value[0] if isinstance(value, list) else value)]
+    with command.make_context(command.name, arguments) as context:
+        flags = given_flags(context.params)
+    assert_taken(TrialConfig(**{name: flags[name] for name in given}), given)
+
+
+@pytest.mark.parametrize(
+    ("function", "entrance"), [(Runner, None), (HarborEnv, None), (CliAgentEnv, "prompts"), (run_job, "job")]
+)
+def test_help_and_completion_show_every_option(function, entrance):
+    text = inspect.getdoc(function.__init__ if isinstance(function, type) else function)
+    for option in options_of(TrialConfig, entrance):
+        assert option.name in inspect.signature(function).parameters
+        assert f"{option.name}: {option.description}" in text
+
+
+@pytest.mark.parametrize("name", generated.FILES)
+def test_generated_files_are_up_to_date(name):
+    assert (ROOT / name).read_text() == generated.FILES[name](), "Run scripts/generate."
+
+
+@pytest.mark.parametrize("old", OLD_SPELLINGS)
+def test_an_old_spelling_means_the_same(old, task):
+    name, unit = OLD_SPELLINGS[old]
+    value = {"agent_env": {"A": "b"}, "default_image": "image"}.get(name, 2)
+    expected = value if unit == 1 else value * unit
+    assert getattr(Runner(**{old: value}).config, name) == expected
+    assert getattr(HarborEnv(dataset_path=task(), **{old: value})._config(), name) == expected
+    with pytest.raises(ValueError, match="only one of them"):
+        Runner(**{old: value, name: expected})
+
+
+def test_a_misspelt_option_gets_a_suggestion(task, tmp_path):
+    folder = task()
+    for entrance in (
+        Runner,
+        lambda **options: HarborEnv(dataset_path=folder, **options),
+        lambda **options: run_job(folder, **options),
+        lambda **options: HarborHarnessConfig(id="harbor-env-v1", trial=options),
+    ):
+        with pytest.raises((TypeError, ValueError), match="Did you mean max_turns"):
+            entrance(max_turn=3)
+    assert "--max-turns" in harbor_env("run", "-p", folder, "--max-turn", "3", status=2).stderr
+
+
+def test_an_option_that_has_no_meaning_at_an_entrance_is_refused(task):
+    with pytest.raises(TypeError, match="logs_dir. It has no meaning here"):  # noqa: RUF043
+        run_job(task(), logs_dir="logs")
+
+
+def test_one_new_field_reaches_every_entrance(task, tmp_path):
+    shutil.copytree(ROOT / "harbor_env", tmp_path / "harbor_env")
+    config = tmp_path / "harbor_env/config/trial.py"
+    field = '    patience: Count = _limit(1, "How long to wait.")\n'
+    config.write_text(config.read_text().replace("    timeout_multiplier: ", f"{field}    timeout_multiplier: ", 1))
+    code = """
+import json, sys
+from harbor_env import HarborEnv, Runner
+from harbor_env.cli.run import run
+from harbor_env.jobs.options import config_from_options
+flags = run.make_context("run", ["--patience", "2"]).params
+env, job = HarborEnv(dataset_path=sys.argv[1], patience=2), config_from_options(sys.argv[1], patience=2)
+print([Runner(patience=2).config.patience, env._config().patience, job.settings.patience, flags["patience"]])
+"""
+    output = subprocess.check_output([sys.executable, "-c", code, task()], cwd=tmp_path, env=os.environ)
+    assert json.loads(output) == [2, 2, 2, 2]

@@ -1,0 +1,1 @@
+"""Plug-ins that use only what harbor-env makes public."""
