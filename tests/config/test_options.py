@@ -59,7 +59,7 @@ def test_the_v1_plug_in_takes_every_option_as_it_is_passed_on():
 
 def test_a_job_takes_every_option_and_stores_it(task):
     config = config_from_options(task(), **all_of("job"))
-    stored = type(config).model_validate_json(config.model_dump_json())
+    stored = type(config).model_validate(json.loads(config.model_dump_json()))
     (agent,) = stored.agents
     settings = stored.settings.with_options(run_command=agent.command, install=agent.install, agent_env=agent.env)
     assert_taken(settings, all_of("job"))

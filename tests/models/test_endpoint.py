@@ -57,7 +57,7 @@ async def test_only_a_passing_failure_is_tried_again(model):
 
 async def test_the_key_shows_nowhere(model):
     endpoint = Endpoint("mine", model.url, api_key="sk-secret-0123456789")
-    model.script = lambda request: refusal(401, "Wrong key: sk-secret-0123456789")
+    model.script = lambda request: refusal(400, "Wrong key: sk-secret-0123456789")
     with pytest.raises(ApiError, match="Wrong key") as raised:
         await ask(endpoint)
     assert "secret" not in f"{raised.value} {endpoint}"
