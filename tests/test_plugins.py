@@ -42,9 +42,6 @@ def test_all_four_are_found_by_their_entry_points(engine, quizzes, model, tmp_pa
     misspelt = harbor_env("run", "-p", quizzes, "-a", "one-shop", "-o", tmp_path, env=env, status=1)
     assert "Did you mean one-shot?" in misspelt.stderr
 
-    report = json.loads(harbor_env("doctor", "--json", env=env).stdout)
-    assert {row["subject"]: row["works"] for row in report["findings"]}["docker-cli"] is True
-
 
 @pytest.mark.parametrize(
     ("command", "reward"),

@@ -15,13 +15,13 @@ from harbor_env.sandboxes.maintenance import clean_all
 from harbor_env.sandboxes.registry import make_backend
 from harbor_env.sandboxes.testing import BackendConformance
 from harbor_env.sources import load_task
+from harbor_env_example.backend import LABEL, CliContainer, docker
 from support.agents import curl
 from support.cli import harbor_env
-from support.cli_backend import LABEL, CliContainer, docker
 from support.needs import BASE_IMAGE, ROOT
 from support.tasks import write_files
 
-NAME = "support.cli_backend:CliBackend"
+NAME = "harbor_env_example.backend:CliBackend"
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +91,7 @@ async def test_what_it_cannot_do_is_refused_by_name(run, task, case, install, na
 
 async def test_a_backend_can_do_only_what_it_states(task):
     async def refusal(**case):
-        result = await Runner(sandbox="support.cli_backend:Bare").run(load_task(task(txt="1", **case)))
+        result = await Runner(sandbox="harbor_env_example.backend:Bare").run(load_task(task(txt="1", **case)))
         return result.error.message
 
     assert "Dockerfile cannot be built in the Bare sandbox" in await refusal()
@@ -140,7 +140,7 @@ def test_an_entry_point_is_found_by_doctor_and_by_name(engine, tmp_path):
         "entry_points.txt": f"[harbor_env.backends]\ndocker-cli = {NAME}\nbroken = no_such_module:Backend\n",
     }
     write_files(tmp_path / "extra-1.dist-info", metadata)
-    env = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests"), str(tmp_path)])}
+    env = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests/plugin_package"), str(tmp_path)])}
     report = json.loads(harbor_env("doctor", "--json", env=env).stdout)
     works = {row["subject"]: row["works"] for row in report["findings"]}
     assert (report["auto"], works["docker-cli"], works["broken"]) == ("docker", True, False)
