@@ -9,6 +9,8 @@ Owner = Literal["agent", "verifier", "task", "infrastructure"]
 
 
 class TrialError(Exception):
+    """The base of all that can go wrong in a trial. `owner` says whose fault it is."""
+
     owner: Owner = "infrastructure"
     reason_code = "harbor_trial_failed"
     retryable = False
@@ -22,22 +24,26 @@ class TaskError(TrialError, ValueError):
 
 
 class UnsupportedFeatureError(TaskError):
-    pass
+    """The task is well formed, but needs something that cannot be provided here."""
 
 
 class TaskNotFoundError(TaskError):
-    pass
+    """A task's folder does not exist."""
 
 
 class ResourcesUnavailableError(UnsupportedFeatureError):
-    pass
+    """The task asks for more resources than the machine has."""
 
 
 class SandboxBuildFailedError(TrialError):
+    """The task's image could not be built."""
+
     owner = "task"
 
 
 class HealthcheckError(TrialError):
+    """The task's health check did not pass."""
+
     owner = "task"
 
 
@@ -49,14 +55,16 @@ class SandboxError(TrialError):
 
 
 class DiskFullError(SandboxError):
-    pass
+    """The host ran out of disk space."""
 
 
 class ImagePullError(SandboxError):
-    pass
+    """An image could not be fetched."""
 
 
 class EnvironmentStartTimeoutError(SandboxError):
+    """The sandbox was not built and started in time."""
+
     reason_code = "harbor_environment_start_timeout_error"
 
 
@@ -68,25 +76,35 @@ class VerifierDownloadError(TrialError):
 
 
 class AgentInstallError(TrialError):
+    """The agent could not be installed in the image."""
+
     retryable = True
     external = True
 
 
 class AgentSetupTimeoutError(AgentInstallError):
+    """Installing the agent took too long."""
+
     retryable = False
 
 
 class AgentTimeoutError(TrialError):
+    """The agent was stopped because its time was up."""
+
     owner = "agent"
     reason_code = "harbor_agent_timeout_error"
 
 
 class NonZeroAgentExitCodeError(TrialError):
+    """The agent's command exited with a status other than 0."""
+
     owner = "agent"
     reason_code = "harbor_nonzero_exit"
 
 
 class OutOfMemoryError(TrialError):
+    """The sandbox ran out of memory while the agent worked."""
+
     owner = "agent"
 
 
@@ -115,24 +133,34 @@ class ApiError(TrialError):
 
 
 class BadRequestError(ApiError):
+    """The model's server or the gateway refused what the agent sent."""
+
     owner = "agent"
 
 
 class ContextWindowExceededError(BadRequestError):
+    """The agent's prompt is longer than the model can take."""
+
     code = "context_length_exceeded"
 
 
 class CallLimitError(BadRequestError):
+    """The rollout has used up a limit, such as that on turns, and may call the model no more."""
+
     def __init__(self, limit: str) -> None:
         super().__init__(f"This rollout may make no more calls: {limit}.", 400)
         self.limit = limit
 
 
 class VerifierError(TrialError):
+    """The base of failures in grading."""
+
     owner = "verifier"
 
 
 class VerifierTimeoutError(VerifierError):
+    """The tests or the judge were stopped because their time was up."""
+
     reason_code = "harbor_verifier_timeout_error"
 
 
@@ -141,18 +169,24 @@ class VerifierFailedError(VerifierError):
 
 
 class VerifierOutOfMemoryError(VerifierError):
-    pass
+    """The sandbox ran out of memory while the tests ran."""
 
 
 class RewardFileNotFoundError(VerifierError):
+    """The tests wrote no reward file."""
+
     reason_code = "harbor_reward_missing"
 
 
 class RewardFileEmptyError(VerifierError):
+    """The tests wrote a reward file with nothing in it."""
+
     reason_code = "harbor_reward_empty"
 
 
 class VerifierOutputParseError(VerifierError):
+    """The reward file does not hold valid rewards."""
+
     reason_code = "harbor_reward_parse_error"
 
 

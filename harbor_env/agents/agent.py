@@ -17,7 +17,7 @@ INSTALL_DIR = "/opt/harbor-agent"
 
 @dataclass(frozen=True)
 class Install:
-    """Runs once for each image, with the network."""
+    """A script that installs an agent. It runs once for each image, with the network."""
 
     script: str
     npm_package: str | None = None  # fetched by the runner into INSTALL_DIR; {cpu} stands for x64 or arm64

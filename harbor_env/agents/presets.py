@@ -16,7 +16,9 @@ _PROMPT = f"{_STATE}/prompt.md"
 _AN_HOUR_MS = 3_600_000
 
 
-class Launch(NamedTuple):
+class AgentCommand(NamedTuple):
+    """The command, variables and files that start a preset agent."""
+
     command: str
     env: dict[str, str]
     files: dict[str, str]  # below _STATE
@@ -24,8 +26,11 @@ class Launch(NamedTuple):
 
 
 class Preset(Agent):
+    """A published command-line agent, at a pinned version, that calls the model through the gateway."""
+
     @abstractmethod
-    def launch(self, workspace: Workspace) -> Launch: ...
+    def launch(self, workspace: Workspace) -> AgentCommand:
+        """How to start the agent in this workspace."""
 
     async def run(self, workspace: Workspace) -> None:
         launch, files = self.launch(workspace), workspace.sandbox.files
@@ -39,30 +44,34 @@ class Preset(Agent):
 
 
 class MiniSweAgent(Preset):
+    """Runs mini-swe-agent, installed with pip."""
+
     name, version = "mini-swe-agent", "2.4.6"
     install = Install(f"""set -e
         python3 -m pip --version || {{ apt-get update && apt-get install -y --no-install-recommends python3-pip; }}
         python3 -m pip install --quiet --no-cache-dir --target {INSTALL_DIR} mini-swe-agent=={version}
         ln -s "$(python3 -c 'import sys; print(sys.executable)')" {INSTALL_DIR}/python""")
 
-    def launch(self, workspace: Workspace) -> Launch:
+    def launch(self, workspace: Workspace) -> AgentCommand:
         # Not PYTHONPATH, which the agent's own commands would inherit.
         start = f"import sys; sys.path.insert(0, '{INSTALL_DIR}'); from minisweagent.run.mini import app; app()"
         flags = f'-m "openai/$OPENAI_MODEL" -t "$(cat {_PROMPT})" -o /logs/agent/mini.json -l 0 -y --exit-immediately'
         env = {"MSWEA_CONFIGURED": "true", "MSWEA_COST_TRACKING": "ignore_errors", "MSWEA_GLOBAL_CONFIG_DIR": _STATE}
         env["LITELLM_LOCAL_MODEL_COST_MAP"] = "True"
         command = f'{INSTALL_DIR}/python -I -c "{start}" {flags}'
-        return Launch(command, env, {"prompt.md": workspace.instruction_with_resources()})
+        return AgentCommand(command, env, {"prompt.md": workspace.instruction_with_resources()})
 
 
 class Codex(Preset):
+    """Runs OpenAI's Codex CLI, which speaks the Responses API."""
+
     name, version = "codex", "0.177.3"
     install = Install(
         f"cd {INSTALL_DIR} && rm -rf vendor/*/codex-resources/voice && ln -s vendor/*/bin/codex . && ./codex --version",
         f"@openai/codex@{version}-linux-{{cpu}}",
     )
 
-    def launch(self, workspace: Workspace) -> Launch:
+    def launch(self, workspace: Workspace) -> AgentCommand:
         provider = {"name": "harbor-env", "base_url": workspace.env["OPENAI_BASE_URL"], "env_key": "OPENAI_API_KEY"}
         config = {
             "model": workspace.env["OPENAI_MODEL"],
@@ -83,14 +92,16 @@ class Codex(Preset):
             raise UnsupportedFeatureError("Codex cannot use an MCP server whose transport is sse.")
         flags = "--dangerously-bypass-approvals-and-sandbox --skip-git-repo-check"
         command = f"{INSTALL_DIR}/codex exec {flags} - < {_PROMPT}"
-        return Launch(command, {"CODEX_HOME": _STATE}, {"config.toml": tomli_w.dumps(config)}, "skills")
+        return AgentCommand(command, {"CODEX_HOME": _STATE}, {"config.toml": tomli_w.dumps(config)}, "skills")
 
 
 class ClaudeCode(Preset):
+    """Runs Anthropic's Claude Code, which speaks the Messages API."""
+
     name, version = "claude-code", "2.1.353"
     install = Install(f"{INSTALL_DIR}/claude --version", f"@anthropic-ai/claude-code-linux-{{cpu}}@{version}")
 
-    def launch(self, workspace: Workspace) -> Launch:
+    def launch(self, workspace: Workspace) -> AgentCommand:
         servers: Json = {
             each.name: {"type": "stdio", "command": each.command, "args": each.args}
             if each.command
@@ -106,7 +117,7 @@ class ClaudeCode(Preset):
             "API_TIMEOUT_MS": str(_AN_HOUR_MS),
         }
         flags = f"--print --dangerously-skip-permissions --disallowed-tools WebSearch --mcp-config {_STATE}/mcp.json"
-        return Launch(
+        return AgentCommand(
             f"{INSTALL_DIR}/claude {flags} < {_PROMPT}",
             env,
             {"mcp.json": json.dumps({"mcpServers": servers})},
@@ -115,10 +126,12 @@ class ClaudeCode(Preset):
 
 
 class OpenCode(Preset):
+    """Runs the OpenCode CLI, which speaks chat completions."""
+
     name, version = "opencode", "1.19.5"
     install = Install(f"HOME=$(mktemp -d) {INSTALL_DIR}/bin/opencode --version", f"opencode-linux-{{cpu}}@{version}")
 
-    def launch(self, workspace: Workspace) -> Launch:
+    def launch(self, workspace: Workspace) -> AgentCommand:
         options = {
             "baseURL": workspace.env["OPENAI_BASE_URL"],
             "apiKey": "{env:OPENAI_API_KEY}",
@@ -149,4 +162,6 @@ class OpenCode(Preset):
             for what in ("AUTOUPDATE", "DEFAULT_PLUGINS", "LSP_DOWNLOAD", "MODELS_FETCH")
         }
         env["OPENCODE_CONFIG"] = f"{_STATE}/opencode.json"
-        return Launch(f"{INSTALL_DIR}/bin/opencode run --pure < {_PROMPT}", env, {"opencode.json": json.dumps(config)})
+        return AgentCommand(
+            f"{INSTALL_DIR}/bin/opencode run --pure < {_PROMPT}", env, {"opencode.json": json.dumps(config)}
+        )

@@ -11,6 +11,8 @@ from harbor_env.errors import TrialError
 
 
 def pairs(separator: str) -> Any:
+    """A click callback that reads repeated NAME<separator>VALUE flags into a dict."""
+
     def parse(_context: click.Context, _parameter: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
         if any(separator not in value for value in values):
             raise click.BadParameter(f"expected a name and a value with {separator!r} between them")
@@ -31,6 +33,7 @@ def json_object(_context: click.Context, _parameter: click.Parameter, text: str 
 
 @contextlib.contextmanager
 def plain_errors(status: int = 1) -> Iterator[None]:
+    """Print an expected error as one line, with no traceback, and exit with `status`."""
     from pydantic import ValidationError
 
     from harbor_env.cli.display import printable

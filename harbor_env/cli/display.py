@@ -11,6 +11,7 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u20
 
 
 def printable(text: str) -> str:
+    """The text with its control characters escaped."""
     return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], text)
 
 
@@ -28,8 +29,10 @@ def make_table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> Tab
 
 
 def cell(value: object) -> str:
+    """A value as a table shows it."""
     return "-" if value is None else f"{value:.3f}" if isinstance(value, float) else str(value)
 
 
 def lines(values: Mapping[str, object]) -> str | None:
+    """One line for each name and value, or None if there are none."""
     return "\n".join(f"{name} {cell(value)}" for name, value in values.items()) or None

@@ -22,6 +22,7 @@ _ABOUT_TASKS = [
 
 
 def trial_flags(entrance: Entrance) -> Callable[[Command], Command]:
+    """A decorator that gives a command a flag for each option that this entrance takes."""
     schemas = TrialConfig.model_json_schema()["properties"]
     decorators = _ABOUT_TASKS + [_as_flag(each, schemas[each.name]) for each in options_of(TrialConfig, entrance)]
 

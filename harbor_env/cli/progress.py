@@ -21,6 +21,8 @@ from harbor_env.scoring import aggregate, summarize_job, summary_line
 
 
 class _ConsoleLog(logging.Handler):
+    """Prints log records above the progress bar."""
+
     def __init__(self, console: Console) -> None:
         super().__init__()
         self._console = console
@@ -37,7 +39,7 @@ def run_with_display(job: Job, *, quiet: bool) -> int:
     columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     try:
         with Progress(*columns, TextColumn("{task.fields[live]}"), console=console, disable=quiet) as progress:
-            result = asyncio.run(_run_until_signalled(job, _follower(job, progress)))
+            result = asyncio.run(_run_until_signalled(job, _progress_callback(job, progress)))
     except (KeyboardInterrupt, asyncio.CancelledError):
         advice = f"harbor-env resume {shlex.quote(str(job.config.directory))}"
         console.print(
@@ -51,11 +53,11 @@ def run_with_display(job: Job, *, quiet: bool) -> int:
     return int(any(record.error_owner == "infrastructure" or TASK_CHANGED in record.caveats for record in job.records))
 
 
-def _follower(job: Job, progress: Progress) -> Callable[[Record], None]:
+def _progress_callback(job: Job, progress: Progress) -> Callable[[Record], None]:
     title, due = f"Trials ({job.writer.sandbox})", 0.0
     bar = progress.add_task(title, total=len(job.planned), completed=len(job.records), live="")
 
-    def follow(_: Record) -> None:
+    def on_trial(_: Record) -> None:
         nonlocal due
         progress.advance(bar)
         if progress.disable or (time.monotonic() < due and len(job.records) < len(job.planned)):
@@ -67,7 +69,7 @@ def _follower(job: Job, progress: Progress) -> Callable[[Record], None]:
         if not progress.console.is_terminal and len(job.records) % max(len(job.planned) // 10, 1) == 0:
             progress.console.print(f"{len(job.records)}/{len(job.planned)}  {progress.tasks[0].fields['live']}")
 
-    return follow
+    return on_trial
 
 
 async def _run_until_signalled(job: Job, on_trial: Callable[[Record], None]) -> Json:

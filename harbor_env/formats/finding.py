@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 
 def find_tasks(path: str | Path, names: Sequence[str] | None = None, task_format: str | None = None) -> list[Path]:
+    """The folders of the tasks at `path`, which is one task or a folder of them."""
     root = Path(path).expanduser().resolve()
     if not root.exists():
         raise FileNotFoundError(f"There is no folder {path}.")
@@ -37,6 +38,7 @@ def _is_meant_as_task(directory: Path, task_format: str | None) -> bool:
 
 
 def select(found: dict[str, T], names: Sequence[str], path: str | Path) -> list[T]:
+    """The entries with these names, in that order. An unknown name gets a suggestion."""
     if isinstance(names, str) or not names:
         raise TaskError(f"tasks must be a list of one or more names, or None for all; got {names!r}.")
     missing = [

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator
 from aiohttp import web
 
 from harbor_env.errors import ApiError, BadRequestError
-from harbor_env.gateway.dialects import ChatCompletions, Dialect, Memory, Messages, Responses
+from harbor_env.gateway.dialects import CallHistory, ChatCompletions, Dialect, Messages, Responses
 from harbor_env.gateway.session import Session
 from harbor_env.models.chat import Json
 from harbor_env.models.parsing import parse_json
@@ -37,7 +37,7 @@ _http_log.setLevel(logging.CRITICAL)
 @contextlib.asynccontextmanager
 async def serve(session: Session, sandbox: Sandbox) -> AsyncIterator[dict[str, str]]:
     """Yields the agent's environment variables. On exit the port is closed and calls under way are dropped."""
-    handler = Handler(session)
+    handler = RequestHandler(session)
     listener = await sandbox.listen(
         web.Server(handler.handle, handler_cancellation=True, access_log=None, logger=_http_log)
     )
@@ -52,11 +52,13 @@ async def serve(session: Session, sandbox: Sandbox) -> AsyncIterator[dict[str, s
         await handler.close()
 
 
-class Handler:
+class RequestHandler:
+    """Answers one rollout's HTTP requests: checks the key, translates, and calls the session."""
+
     def __init__(self, session: Session) -> None:
         self.token = f"sk-rollout-{secrets.token_hex(16)}"
         self._session = session
-        self._memory = Memory()
+        self._call_history = CallHistory()
         self._calls: set[asyncio.Task[object]] = set()
         self._closed = False
         self._bytes_in_flight = 0
@@ -91,7 +93,7 @@ class Handler:
             return web.json_response(self._models(kind, one=request.path.rstrip("/") != "/v1/models"))
         if request.method != "POST" or request.path not in _DIALECTS:
             raise ApiError(f"There is no {request.method} {request.path}. POST to one of: {', '.join(_DIALECTS)}.", 404)
-        dialect = kind(await self._read_json(request, content), self._memory)
+        dialect = kind(await self._read_json(request, content), self._call_history)
         try:
             chat = dialect.request()
         except (AttributeError, KeyError, TypeError, ValueError) as error:

@@ -43,7 +43,7 @@ class Session:
     @property
     def lasting_limit(self) -> str | None:
         """The limit that would refuse even the first call of an agent that starts afresh."""
-        return None if (limit := self._spent_limit()) == _FULL_CONTEXT else limit
+        return None if (limit := self._reached_limit()) == _FULL_CONTEXT else limit
 
     def begin_step(self) -> None:
         """The agent starts afresh, with an empty context. The limits on turns and tokens span the steps."""
@@ -60,7 +60,7 @@ class Session:
             and all(isinstance(each, dict) and "role" in each for each in messages)
         ):
             raise BadRequestError("messages must be a list of one or more objects, each with a role.", 400)
-        limit, started = self._spent_limit(), time.time()
+        limit, started = self._reached_limit(), time.time()
         self._calls_under_way += 1
         try:
             if limit:
@@ -109,7 +109,7 @@ class Session:
         elif has_tools or not (self.failure and self._failed_with_tools):
             self.failure, self._failed_at, self._failed_with_tools = error, time.time(), has_tools
 
-    def _spent_limit(self) -> str | None:
+    def _reached_limit(self) -> str | None:
         turns, tokens = self.limits.max_turns, self.limits.max_completion_tokens
         if turns is not None and len(self.turns) + self._calls_under_way >= turns:
             return "max_turns_reached"

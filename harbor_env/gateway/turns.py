@@ -9,10 +9,12 @@ from typing import Literal, NamedTuple
 from harbor_env.errors import ApiError
 from harbor_env.models.chat import Json
 
-_TELLING_LENGTH = 40  # characters that would not turn up again by chance
+_DISTINCTIVE_LENGTH = 40  # characters that would not turn up again by chance
 
 
 class TokenIds(NamedTuple):
+    """The server's own tokens for one call, with the logprob of each token that it sampled."""
+
     prompt: list[int]
     completion: list[int]
     logprobs: list[float]
@@ -20,6 +22,8 @@ class TokenIds(NamedTuple):
 
 @dataclass(frozen=True)
 class Turn:
+    """One call to the model and its answer, both as chat completions."""
+
     request: Json
     completion: Json
     started: float
@@ -47,6 +51,7 @@ def token_ids(completion: Json) -> TokenIds | None:
 
 
 def check_counts(prompt: int, completion: int, logprobs: int, prompt_usage: int | None, usage: int | None) -> None:
+    """Raise ApiError unless the numbers of ids and logprobs agree with each other and with the usage."""
     if logprobs != completion:
         raise token_error(f"{completion} completion ids but {logprobs} logprobs")
     for kind, count, reported in (("prompt", prompt, prompt_usage), ("completion", completion, usage)):
@@ -82,19 +87,20 @@ def side_calls(turns: Sequence[Turn]) -> list[bool]:
         not turn.request.get("tools")
         and (uses_tools or names[str(turn.request.get("model"))] < usual)
         and all(message["role"] != "assistant" for message in turn.request["messages"])
-        and not _returns(turn, turns[index + 1 :])
+        and not _answer_reappears(turn, turns[index + 1 :])
         for index, turn in enumerate(turns)
     ]
 
 
-def _returns(turn: Turn, later: Sequence[Turn]) -> bool:
+def _answer_reappears(turn: Turn, later: Sequence[Turn]) -> bool:
     answer = text_of(turn.message).strip()
     messages = [message for each in later for message in each.request["messages"]]
-    if len(answer) < _TELLING_LENGTH:
+    if len(answer) < _DISTINCTIVE_LENGTH:
         exchange = (text_of(turn.request["messages"][-1]), answer)
         return any((text_of(asked), text_of(said).strip()) == exchange for asked, said in pairwise(messages))
     # An agent may keep only the summary's end, or reformat its edges.
     samples = [
-        answer[start : start + _TELLING_LENGTH] for start in ((len(answer) - _TELLING_LENGTH) * n // 8 for n in (4, 7))
+        answer[start : start + _DISTINCTIVE_LENGTH]
+        for start in ((len(answer) - _DISTINCTIVE_LENGTH) * n // 8 for n in (4, 7))
     ]
     return any(sample in text_of(message) for message in messages for sample in samples)

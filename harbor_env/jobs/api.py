@@ -61,6 +61,7 @@ def reopen_job(folder: str | Path, **options: Any) -> Job:
 
 
 def make_job(path: str | Path | None, **options: Any) -> Job:
+    """A new job, from a job file or from tasks and options. Nothing runs yet."""
     file = Path(path).expanduser() if path else None
     if not (file and file.suffix.lower() in (".yaml", ".yml", ".json") and not file.is_dir()):
         return Job.create(config_from_options(path, **options))

@@ -13,10 +13,12 @@ from harbor_env.tasks.text_files import read_text
 
 
 class _Unquoted(str):
-    pass
+    """Text that was written without quotes, and so may stand for a number or a boolean."""
 
 
 class _TextLoader(yaml.SafeLoader):
+    """Reads scalars as text, and refuses a key that appears twice."""
+
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()

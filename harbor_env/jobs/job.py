@@ -85,7 +85,7 @@ class Job:
         try:
             require_unchanged(stored_job.tasks)
             job = cls(stored_job)
-            job.records = [record for planned in job.planned if (record := job._settled_record(planned))]
+            job.records = [record for planned in job.planned if (record := job._finished_record(planned))]
         except BaseException:
             os.close(lock)
             raise
@@ -120,7 +120,7 @@ class Job:
         done = {record.name for record in self.records}
         return [planned for planned in self.planned if self._layout.trial_name(planned) not in done]
 
-    def _settled_record(self, planned: PlannedTrial) -> Record | None:
+    def _finished_record(self, planned: PlannedTrial) -> Record | None:
         name = self._layout.trial_name(planned)
         try:
             document = read_json(self.config.directory / name / "result.json")

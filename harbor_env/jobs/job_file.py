@@ -48,7 +48,7 @@ _SET_ELSEWHERE = {
 _OPTIONS = {each.name for each in options_of(TrialConfig, "job")}
 
 
-class Section(Strict):
+class JobSection(Strict):
     """A table of the file, in which a key with no value counts as absent."""
 
     @model_validator(mode="before")
@@ -59,8 +59,8 @@ class Section(Strict):
         return {key: value for key, value in fields.items() if value is not None or key not in cls.model_fields}
 
 
-class RetrySection(Section):
-    """`retry`."""
+class RetrySection(JobSection):
+    """`retry`: how often, and how soon, a failed trial is tried again."""
 
     max_attempts: WholeAmount = 3
     initial_delay_ms: Amount = 1000
@@ -68,8 +68,8 @@ class RetrySection(Section):
     multiplier: float = Field(2, ge=1)
 
 
-class ProviderSection(Section):
-    """`environment.provider_config`."""
+class ProviderSection(JobSection):
+    """`environment.provider_config`: the options of the sandbox backend."""
 
     network: str | None = None
     extra_hosts: dict[str, str] = Field(default_factory=dict)
@@ -77,8 +77,8 @@ class ProviderSection(Section):
     ray_address: str | None = None
 
 
-class EnvironmentSection(Section):
-    """`environment`."""
+class EnvironmentSection(JobSection):
+    """`environment`: which sandbox to use, and with what resources."""
 
     type: Annotated[str, AfterValidator(require_sandbox_name)] = "auto"
     force_build: bool = False
@@ -89,21 +89,21 @@ class EnvironmentSection(Section):
     override_storage_mb: WholeAmount = 0
 
 
-class VerifierSection(Section):
-    """`verifier`."""
+class VerifierSection(JobSection):
+    """`verifier`: the time for the tests, and whether they run."""
 
     override_timeout_sec: Amount = 0
     max_timeout_sec: Amount = 0
     disable: bool = False
 
 
-class MetricEntry(Section):
+class MetricEntry(JobSection):
     """One of `metrics`."""
 
     type: Metric
 
 
-class AgentEntry(Section):
+class AgentEntry(JobSection):
     """One of `agents`."""
 
     name: FolderName
@@ -121,7 +121,7 @@ class AgentEntry(Section):
         return self
 
 
-class RegistrySection(Section):
+class RegistrySection(JobSection):
     """A dataset's `registry`."""
 
     path: Path | None = None
@@ -134,7 +134,7 @@ class RegistrySection(Section):
         return self
 
 
-class DatasetEntry(Section):
+class DatasetEntry(JobSection):
     """One of `datasets`."""
 
     path: str | None = None
@@ -170,7 +170,7 @@ class ModelEntry(ModelConfig):
     sampling_args: Annotated[dict[str, Any], BeforeValidator(with_numbers)] = Field(default_factory=dict)
 
 
-class JobFile(Section):
+class JobFile(JobSection):
     """The whole file. Beside these keys it takes any option that Rollout's format has no key for."""
 
     model_config = ConfigDict(extra="allow")

@@ -26,6 +26,7 @@ class PinnedTask(Strict):
 
 
 def pin_tasks(config: JobConfig) -> list[PinnedTask]:
+    """Find or fetch the job's tasks, and take the checksum of each."""
     pinned: list[PinnedTask] = []
     for index, dataset in enumerate(config.datasets):
         try:

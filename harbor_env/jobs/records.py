@@ -18,6 +18,8 @@ _OWNERS_IN_ROLLOUT = {"agent_execution": "agent", "verifier": "verifier", "task"
 
 @dataclass(frozen=True, slots=True)
 class Record:
+    """What statistics and reports need of one stored trial."""
+
     name: str  # its folder, below the job's
     agent: str
     model: str | None

@@ -14,6 +14,8 @@ _LOGIN_IN_URL = re.compile(r"(https?://[^/@\s]+|://[^/@\s]*:[^/@\s]+)@")
 
 
 def expand(values: Mapping[str, str], where: str) -> dict[str, str]:
+    """Fill in each `${NAME}` from this process's variables. `where` is for the error message."""
+
     def look_up(match: re.Match[str]) -> str:
         if (value := os.environ.get(match["name"], match["default"])) is None:
             raise ValueError(f"{where} needs the variable {match['name']}, which is not set.")

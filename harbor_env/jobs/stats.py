@@ -60,6 +60,7 @@ def flat_scores(stats: Json) -> dict[str, float | None]:
 
 
 def total(amounts: Iterable[float | None]) -> float | None:
+    """The sum of the amounts that are known, or None if none is."""
     known = [amount for amount in amounts if amount is not None]
     if not known:
         return None

@@ -69,14 +69,14 @@ def _remove(folder: Path) -> None:
 
 
 def _our_section(planned: PlannedTrial, result: TrialResult, checksum: str) -> Json:
-    who, turns = planned.pair, result.turns
+    pair, turns = planned.pair, result.turns
     tokens_in = sum(turn.tokens("prompt_tokens") for turn in turns) if turns else None
     tokens_out = sum(turn.tokens("completion_tokens") for turn in turns) if turns else None
     rewards = (result.rewards or {}).items()
     return {
         "format_version": FORMAT_VERSION,
-        "agent": who.agent.name,
-        "model": who.model_name,
+        "agent": pair.agent.name,
+        "model": pair.model_name,
         "dataset": planned.pinned.dataset,
         "attempt": planned.attempt,
         "task_checksum": checksum,
@@ -84,7 +84,7 @@ def _our_section(planned: PlannedTrial, result: TrialResult, checksum: str) -> J
         "task_git_commit_id": planned.pinned.source.commit,
         "input_tokens": tokens_in,
         "output_tokens": tokens_out,
-        "cost_usd": who.model.cost(tokens_in, tokens_out) if who.model else None,
+        "cost_usd": pair.model.cost(tokens_in, tokens_out) if pair.model else None,
         # JSON stores each of these as null.
         "not_finite": {key: repr(each) for key, each in rewards if isinstance(each, float) and not math.isfinite(each)},
         **result.as_json(),

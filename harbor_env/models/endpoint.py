@@ -25,7 +25,7 @@ _RETRIES, _FIRST_DELAY_SEC, _LONGEST_DELAY_SEC = 2, 0.5, 60
 _SDK_HEADERS = {"OPENAI_ORG_ID": "OpenAI-Organization", "OPENAI_PROJECT_ID": "OpenAI-Project"}
 _CONNECT_SEC, _ANSWER_SEC = 30, 3600
 
-_chance = random.SystemRandom()  # Drawing from the shared generator would disturb a seeded trainer.
+_jitter = random.SystemRandom()  # Drawing from the shared generator would disturb a seeded trainer.
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class EndpointModel:
             error: ApiError = api_error(status, f"Error code: {status} - {text}" if status else text, self._key)
             if not error.retryable or retries == _RETRIES:
                 raise error
-            delay = _FIRST_DELAY_SEC * 2**retries * _chance.uniform(0.75, 1)
+            delay = _FIRST_DELAY_SEC * 2**retries * _jitter.uniform(0.75, 1)
             with contextlib.suppress(TypeError, ValueError):
                 delay = min(max(float(retry_after), 0), _LONGEST_DELAY_SEC)
             await asyncio.sleep(delay)

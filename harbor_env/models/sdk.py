@@ -29,7 +29,7 @@ class OpenAIModel:
         headers: Mapping[str, str] | None = None,
     ) -> None:
         self.name = name
-        self._client, self._hang_up = with_own_connections(client)
+        self._client, self._close_connections = with_own_connections(client)
         self._sampling_args = dict(sampling_args or {})
         self._headers = {**(headers or {}), **(self._sampling_args.pop("extra_headers", None) or {})}
         self._headers["Content-Type"] = "application/json"
@@ -47,7 +47,7 @@ class OpenAIModel:
         return parse_completion(answer, self._client.api_key)
 
     async def close(self) -> None:
-        await self._hang_up()
+        await self._close_connections()
 
 
 def is_openai_client(candidate: object) -> bool:
@@ -58,20 +58,20 @@ def is_openai_client(candidate: object) -> bool:
 async def only_model_of(client: "AsyncOpenAI") -> str:
     import openai
 
-    twin, hang_up = with_own_connections(client)
+    own_client, close_connections = with_own_connections(client)
     try:
-        names = [model.id async for model in twin.models.list()]
+        names = [model.id async for model in own_client.models.list()]
     except openai.OpenAIError as error:
         raise ValueError(f"Give model_name, since the server did not list its models: {error}") from None
     finally:
-        await hang_up()
+        await close_connections()
     if len(names) != 1:
         raise ValueError(f"Give model_name, since the server has not just one model: {', '.join(names[:20])}.")
     return names[0]
 
 
 def with_own_connections(client: Client) -> tuple[Client, Callable[[], Awaitable[None]]]:
-    """A twin of an openai or anthropic client for one rollout, and a function that closes the twin's connections."""
+    """A copy of an openai or anthropic client for one rollout, and a function that closes the copy's connections."""
     sdk_client: Any = client
     if not hasattr(client, "with_options"):
         return client, _nothing

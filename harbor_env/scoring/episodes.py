@@ -33,6 +33,8 @@ def parse_episode(files: Mapping[str, str]) -> Envelope:
 
 
 class _Episode:
+    """Gathers the rewards and events of an episode's records."""
+
     def __init__(self) -> None:
         self.reward: float | None = None
         self.items: dict[str, float] = {}

@@ -12,6 +12,8 @@ from harbor_env.scoring.metrics import Rewards, aggregate
 
 
 class Summary(TypedDict):
+    """A job in a few numbers, as its closing line gives them."""
+
     status: Literal["completed", "failed"]
     score: float
     resolved: int

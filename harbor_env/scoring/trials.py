@@ -19,11 +19,13 @@ class Outcome(NamedTuple):
     own_rules: str | None = None  # They win over the group's, which may hold tasks of both formats.
 
     def errors_under(self, rules: Rules) -> list[str]:
+        """The names of the errors that these rules count against the trial."""
         rules = get_rules(self.own_rules or rules)
         errors = [self.exception] if self.exception else []
         return sorted({*errors, *self.step_exceptions}) if rules.step_errors_count else errors
 
     def counts_under(self, rules: Rules) -> bool:
+        """Whether these rules include the trial in the metrics."""
         rules = get_rules(self.own_rules or rules)
         # Leaving a cheat out would raise the score.
         if rules.missing_reward_counts_as_zero or "TamperingError" in (self.exception, *self.step_exceptions):
@@ -32,6 +34,8 @@ class Outcome(NamedTuple):
 
 
 class Scores(NamedTuple):
+    """The metrics and pass@k of a group of trials."""
+
     metrics: list[Rewards]
     pass_at_k: dict[int, float]
 

@@ -35,6 +35,7 @@ def load_tasks(path: str | Path, names: Sequence[str] | None = None, *, task_for
 
 
 def load_or_fail(loaders: Sequence[Loader], where: str | Path) -> list[Task]:
+    """Load them all, or raise one TaskError that lists every broken task."""
     loaded = load_each(loaders)
     problems = [
         f"{name}: {each}" for (name, _), each in zip(loaders, loaded, strict=True) if not isinstance(each, Task)
@@ -45,6 +46,7 @@ def load_or_fail(loaders: Sequence[Loader], where: str | Path) -> list[Task]:
 
 
 def load_each(loaders: Iterable[Loader]) -> list[Task | TaskError]:
+    """Load them all. A broken task is returned as its error."""
     loaded: list[Task | TaskError] = []
     with _without_garbage_collection():
         for _, load in loaders:

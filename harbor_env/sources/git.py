@@ -29,6 +29,7 @@ def local_commit(folder: Path) -> str | None:
 
 
 def checkout(url: str, commit: str, cache: Path) -> Path:
+    """The folder in the cache that holds this commit, fetched if need be."""
     target = cache / "git" / hashlib.sha256(without_credentials(url).encode()).hexdigest()[:16] / commit
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -42,12 +43,14 @@ def checkout(url: str, commit: str, cache: Path) -> Path:
     return target
 
 
-def require_whole(tree: Path, paths: list[str]) -> None:
+def require_no_stubs(tree: Path, paths: list[str]) -> None:
     """A task with a stub in place of a file would run, and score wrongly."""
     modules = [
         line.partition("\t")[2] for line in _git("ls-files", "-sz", cwd=tree).split("\0") if line[:6] == "160000"
     ]
-    pointers = _git("grep", "-lzI", "^version https://git-lfs.github.com/spec/", cwd=tree, fine=1).split("\0")[:-1]
+    pointers = _git("grep", "-lzI", "^version https://git-lfs.github.com/spec/", cwd=tree, allowed_status=1).split(
+        "\0"
+    )[:-1]
     pointers = [path for path in pointers if (tree / path).stat().st_size < 200]
     for stubs, what in ((modules, "a git submodule"), (pointers, "in Git LFS, and git-lfs is not set up")):
         if found := next((stub for stub in stubs if any(Path(stub).is_relative_to(path) for path in paths)), None):
@@ -69,12 +72,12 @@ def _fetch(url: str, commit: str, tree: Path) -> None:
     (tree / ".git/FETCH_HEAD").unlink(missing_ok=True)
 
 
-def _git(*arguments: str, cwd: Path | None = None, fine: int = 0) -> str:
+def _git(*arguments: str, cwd: Path | None = None, allowed_status: int = 0) -> str:
     if not shutil.which("git"):
         raise TaskError("Tasks in a git repository need git to be installed.")
     env = {name: value for name, value in os.environ.items() if name not in _OF_ANOTHER_REPOSITORY} | _GIT_ENV
     run = subprocess.run(["git", *arguments], cwd=cwd, env=env, capture_output=True, stdin=subprocess.DEVNULL)
-    if run.returncode not in (0, fine):
+    if run.returncode not in (0, allowed_status):
         raise TaskError(
             without_credentials(f"git {' '.join(arguments)}: {run.stderr.decode(errors='replace').strip()}")
         )

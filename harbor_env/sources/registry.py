@@ -13,7 +13,7 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError
 from harbor_env.config.values import without_credentials
 from harbor_env.errors import TaskError, describe_invalid
 from harbor_env.formats.finding import select
-from harbor_env.sources.git import checkout, latest_commit, require_whole
+from harbor_env.sources.git import checkout, latest_commit, require_no_stubs
 from harbor_env.sources.location import TaskLocation
 from harbor_env.tasks.config import folder_name
 from harbor_env.tasks.text_files import read_text
@@ -22,6 +22,8 @@ _MAX_BYTES = 256 << 20
 
 
 class _Entry(BaseModel):
+    """One task of a dataset in a registry.json."""
+
     name: Annotated[str, AfterValidator(folder_name)]
     git_url: str | None = None
     git_commit_id: str | None = Field(None, pattern=r"^([0-9a-fA-F]{7,64}|HEAD)$")
@@ -29,6 +31,8 @@ class _Entry(BaseModel):
 
 
 class _Dataset(BaseModel):
+    """One version of a dataset in a registry.json."""
+
     tasks: list[_Entry] = Field(min_length=1)
     metrics: list[dict[str, Any]] = Field(default_factory=list)
 
@@ -102,7 +106,7 @@ def _fetch(entries: list[_Entry], registry: Path | None, cache: Path) -> list[Ta
         url = str((registry.parent / url).resolve())
     commit = latest_commit(url) if commit in (None, "HEAD") else commit
     tree = checkout(url, commit, cache).resolve()
-    require_whole(tree, [entry.path for entry in entries])
+    require_no_stubs(tree, [entry.path for entry in entries])
     for entry in entries:
         if not (tree / entry.path).resolve().is_relative_to(tree):
             raise TaskError(f"The path of the task {entry.name}, {entry.path}, leads out of its repository.")

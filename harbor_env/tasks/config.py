@@ -28,6 +28,8 @@ def folder_name(name: str) -> str:
 
 
 class Section(BaseModel):
+    """A table of task.toml. It keeps keys that it does not know, so that they can be reported."""
+
     model_config = ConfigDict(extra="allow", frozen=True)
 
     def unknown_keys(self, prefix: str = "") -> Iterator[str]:
@@ -43,6 +45,8 @@ class Section(BaseModel):
 
 
 class NetworkSection(Section):
+    """A table that can restrict the network."""
+
     network_mode: NetworkMode | None = None
     allowed_hosts: tuple[Annotated[str, AfterValidator(normalized_host)], ...] | None = None
 
@@ -57,6 +61,8 @@ class NetworkSection(Section):
 
 
 class Healthcheck(Section):
+    """A command that must succeed before the agent starts."""
+
     command: str
     interval_sec: Seconds = 5.0
     timeout_sec: Seconds = 30.0
@@ -66,6 +72,8 @@ class Healthcheck(Section):
 
 
 class McpServer(Section):
+    """An MCP server that the agent is told of."""
+
     name: str
     transport: Annotated[
         Literal["stdio", "sse", "streamable-http"],
@@ -85,6 +93,8 @@ class McpServer(Section):
 
 
 class EnvironmentConfig(NetworkSection):
+    """`[environment]`: the sandbox's image, resources and variables."""
+
     build_timeout_sec: Seconds = 600.0
     docker_image: str | None = None
     os: Annotated[Literal["linux", "windows"], BeforeValidator(lambda value: str(value).lower())] = "linux"
@@ -120,12 +130,16 @@ class EnvironmentConfig(NetworkSection):
 
 
 class AgentConfig(NetworkSection):
+    """`[agent]`: the time, user and network that the agent gets."""
+
     timeout_sec: Seconds | None = None
     install_timeout_sec: Seconds | None = None
     user: User = None
 
 
 class CollectHook(Section):
+    """A command that runs before artifacts are collected for the verifier."""
+
     command: str
     service: str = "main"
     timeout_sec: Seconds = 60.0
@@ -133,6 +147,8 @@ class CollectHook(Section):
 
 
 class VerifierConfig(NetworkSection):
+    """`[verifier]`: how and where the tests run."""
+
     timeout_sec: Seconds = 600.0
     env: Variables = Field(default_factory=dict)
     user: User = None
@@ -152,10 +168,14 @@ class VerifierConfig(NetworkSection):
 
 
 class SolutionConfig(Section):
+    """`[solution]`: the variables that solve.sh gets."""
+
     env: Variables = Field(default_factory=dict)
 
 
 class Artifact(Section):
+    """A file or folder to collect from the sandbox once the agent has stopped."""
+
     source: str
     destination: str | None = None
     exclude: tuple[str, ...] = ()
@@ -168,6 +188,8 @@ class Artifact(Section):
 
 
 class StepConfig(Section):
+    """One of `[[steps]]`, with the settings in which it differs from the task."""
+
     name: Annotated[str, AfterValidator(folder_name)]
     agent: AgentConfig = Field(default_factory=AgentConfig)
     verifier: VerifierConfig = Field(default_factory=VerifierConfig)
@@ -177,6 +199,8 @@ class StepConfig(Section):
 
 
 class PackageInfo(Section):
+    """`[task]`: the name and description that a task is published under."""
+
     name: str
     version: str | None = None
     description: str = ""
@@ -185,6 +209,8 @@ class PackageInfo(Section):
 
 
 class TaskConfig(Section):
+    """The whole of a task.toml."""
+
     version: str | None = None
     schema_version: str | None = None
     source: str | None = None

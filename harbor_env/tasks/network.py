@@ -12,6 +12,8 @@ _HOST_NAME = re.compile(r"(\*\.)?(?!-)[a-z0-9-]{1,63}(?<!-)(\.(?!-)[a-z0-9-]{1,6
 
 @dataclass(frozen=True)
 class NetworkPolicy:
+    """Which hosts a sandbox may reach: all, none, or those on a list."""
+
     mode: NetworkMode
     allowed_hosts: tuple[str, ...] = ()
 

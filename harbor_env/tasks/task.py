@@ -63,6 +63,7 @@ class Task:
 
     @classmethod
     def of_prompt(cls, name: str, instruction: str) -> Self:
+        """A task that is only an instruction, with no folder and no tests."""
         config = TaskConfig()
         return cls(name, None, config, {}, (Step(instruction, config.agent, config.verifier),))
 
@@ -78,6 +79,7 @@ class Task:
         return self.directory / "environment" if self.directory else None
 
     def without_effect(self) -> list[str]:
+        """Descriptions of the parts of the task that nothing reads."""
         if self.unused_parts is not None:
             return list(self.unused_parts)
         return [f"the unknown key {key}" for key in self.config.unknown_keys()]

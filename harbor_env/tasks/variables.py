@@ -11,6 +11,7 @@ _REFERENCE = re.compile(r"\$\{(?P<name>[^:}]+)(:-(?P<default>.*))?\}")
 
 
 def resolve_variables(env: Mapping[str, str], allowed: Collection[str]) -> dict[str, str]:
+    """Fill in the references. Only the host's variables that are `allowed` may be read."""
     references = {key: _REFERENCE.fullmatch(value) for key, value in env.items()}
     return {
         key: look_up(match["name"], match["default"], allowed) if match else env[key]

@@ -15,6 +15,7 @@ from harbor_env.models.sdk import OpenAIModel, with_own_connections
 
 
 def as_verifiers_client(client: object) -> Any:
+    """Wrap an AsyncOpenAI or None in a client that verifiers accepts."""
     if isinstance(client, vf.Client | vf.ClientConfig):
         return client
     if isinstance(client, AsyncOpenAI):
@@ -29,6 +30,7 @@ class NoClient(OpenAIChatCompletionsClient):
 
 
 def make_model(state: vf.State) -> Model:
+    """The Model that answers this rollout's calls through the caller's client."""
     client, sampling_args = state["client"], state["sampling_args"]
     if isinstance(client, NoClient):
         raise TypeError("client is None, but this agent calls a model.")
@@ -51,14 +53,14 @@ class VerifiersModel:
         self.name: str = state["model"]
         self._state = state
         self._client = state["client"]
-        sdk, self._hang_up = with_own_connections(getattr(self._client, "_client", None))
+        sdk, self._close_connections = with_own_connections(getattr(self._client, "_client", None))
         self._api_key = getattr(sdk, "api_key", None)
         if sdk is not getattr(self._client, "_client", None):
             self._client = copy.copy(self._client)
             self._client._client = sdk
 
     async def close(self) -> None:
-        await self._hang_up()
+        await self._close_connections()
 
     async def complete(self, request: Json) -> Json:
         trainers = dict(self._state["sampling_args"])

@@ -13,7 +13,7 @@ from harbor_env.sandboxes.lifetime import run_blocking
 
 
 class PortableEnv(vf.Environment):
-    """The base of our envs."""
+    """The base of our envs: it takes a plain AsyncOpenAI, and works from any thread or event loop."""
 
     def __post_init__(self) -> None:
         # The original also replaces the signal handlers, which fails off the main thread and is the trainer's affair.

@@ -8,6 +8,8 @@ async def harbor_reward(state: vf.State) -> float:
 
 
 class TrialRubric(vf.Rubric):
+    """Reports the trial's reward as the rubric's, and keeps the trial's metrics."""
+
     def __init__(self) -> None:
         super().__init__(funcs=[harbor_reward])
 

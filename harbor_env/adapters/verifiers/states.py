@@ -22,6 +22,7 @@ class RolloutError(vf.Error):
 
 
 async def add_turn(state: vf.State, turn: Turn, previous: Turn | None, max_seq_len: int | None) -> vf.Response:
+    """Append the turn to the state's trajectory, and return its response."""
     messages, known = turn.request["messages"], previous.request["messages"] if previous else []
     # Most prompts carry on from the last, whose messages need not be converted and held again.
     shared = state["trajectory"][-1]["prompt"] if known and messages[: len(known)] == known else []
@@ -53,6 +54,7 @@ def add_agent_output(state: vf.State, result: TrialResult) -> None:
 
 
 def add_result(state: vf.State, result: TrialResult) -> None:
+    """Fill in what verifiers expects of a finished rollout."""
     add_agent_output(state, result)
     steps, limit = state["trajectory"], result.limit
     state["harbor"] = result.as_json()

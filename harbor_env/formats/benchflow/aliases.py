@@ -31,6 +31,7 @@ def select_folder(directory: Path, name: str) -> Path:
 
 
 def require_same_definition(directory: Path, config: schema.Config, prompt: str) -> None:
+    """Raise TaskError if a task.toml and instruction.md beside task.md say something else."""
     toml, instruction = split = directory / "task.toml", directory / "instruction.md"
     if not (present := [path for path in split if os.path.lexists(path)]):
         return

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from harbor_env.errors import TaskError
 from harbor_env.formats.benchflow.front_matter import Json, read_front_matter
-from harbor_env.formats.benchflow.presets import written_out
+from harbor_env.formats.benchflow.presets import expand_short_forms
 from harbor_env.tasks.text_files import read_text, require_inside
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -24,6 +24,8 @@ _ESCAPE = re.compile(rf"^\\(?={_HEADING})", re.IGNORECASE | re.MULTILINE)
 
 @dataclass(frozen=True)
 class Document:
+    """A task.md, split into its settings, its prompt and its other sections."""
+
     config: Json  # the keys that task.toml could hold too, with the short forms written out
     native: Json  # the others
     prompt: str  # with its blank lines at either end, if it is the whole body
@@ -53,7 +55,7 @@ def read_document(directory: Path) -> Document:
     path = directory / "task.md"
     front, body = read_front_matter(path, directory)
     try:
-        front = written_out(front)
+        front = expand_short_forms(front)
         preamble, sections = _split(body)
     except ValueError as error:
         raise TaskError(f"{path}: {error}.") from None
@@ -67,6 +69,7 @@ def read_document(directory: Path) -> Document:
 
 
 def validated(model: type[Model], fields: Any, path: Path, below: str = "") -> Model:
+    """The fields as that model, or a TaskError that names the file and each wrong key."""
     try:
         return model.model_validate(fields)
     except ValidationError as error:
@@ -80,6 +83,7 @@ def validated(model: type[Model], fields: Any, path: Path, below: str = "") -> M
 
 
 def config_path(parts: list[str | int]) -> str:
+    """Keys and indexes as one path, such as `steps[0].name`."""
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
 
 

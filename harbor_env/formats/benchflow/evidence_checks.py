@@ -163,6 +163,7 @@ _CLAIMS: dict[str, tuple[str, Comparison]] = {
 
 
 def forgeable_inputs(package: Package) -> Iterator[Problem]:
+    """A warning for each file that the reward is read from and that the agent can write."""
     if isinstance(package.strategy, Episode):
         for path in filter(sandbox_path, package.strategy.inputs):
             message = f"The reward is read from {path} in the sandbox, which the agent may write."

@@ -13,14 +13,17 @@ from harbor_env.formats.benchflow.document import config_path, validated
 from harbor_env.formats.benchflow.front_matter import Json
 
 
-class Sorted(NamedTuple):
+class SplitConfig(NamedTuple):
+    """A task.toml, split into what BenchFlow takes and what it does not."""
+
     config: schema.Config
     taken: Json
     extra: Json
     refused_values: dict[str, str]  # of keys that BenchFlow knows: the reason, by path
 
 
-def set_foreign_keys_aside(raw: Json, path: Path, *, values_too: bool = False) -> Sorted:
+def set_foreign_keys_aside(raw: Json, path: Path, *, values_too: bool = False) -> SplitConfig:
+    """Split off the unknown keys. `values_too` adds known keys whose values BenchFlow refuses."""
     taken, extra, refused = copy.deepcopy(raw), dict[str, Any](), {}
     try:
         schema.Config.model_validate(taken)
@@ -32,7 +35,7 @@ def set_foreign_keys_aside(raw: Json, path: Path, *, values_too: bool = False) -
             elif values_too and (place := _dispensable(place)):
                 refused[config_path(place)] = problem["msg"].removeprefix("Value error, ")
                 _move(place, taken, extra)
-    return Sorted(validated(schema.Config, taken, path), taken, extra, refused)
+    return SplitConfig(validated(schema.Config, taken, path), taken, extra, refused)
 
 
 def with_foreign_keys(config: Any, extra: Any) -> Any:
@@ -45,6 +48,7 @@ def with_foreign_keys(config: Any, extra: Any) -> Any:
 
 
 def leaves(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Each innermost value, with its path. An empty list or table counts as a value, and None does not."""
     children = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
     for key, child in children:
         yield from leaves(child, (*path, key))

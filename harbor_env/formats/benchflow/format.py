@@ -54,7 +54,9 @@ class BenchFlowFormat(TaskFormat):
 
     def prompts(self, task: Task, step: Step) -> Sequence[str]:
         interaction = package_of(task).interaction
-        return [interaction.prompt_for(cue, step.instruction) for cue in interaction.cues] or [step.instruction]
+        return [interaction.prompt_for(planned, step.instruction) for planned in interaction.turns] or [
+            step.instruction
+        ]
 
     def runs_in_sandbox(self, task: Task) -> bool:
         return package_of(task).runs_code
@@ -77,6 +79,7 @@ def is_package(directory: Path) -> bool:
 
 
 def package_of(task: Task) -> "Package":
+    """The BenchFlow details of a task that this format read."""
     assert task.format == NAME
     return cast("Package", task.details)
 

@@ -20,6 +20,8 @@ _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class _Loader(_SafeLoader):  # type: ignore[misc]
+    """Reads every key as text."""
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         for key, _ in node.value:  # `on:` and `404:` are names like any other.
             key.tag = key.tag if key.tag == _TAG + "merge" else _TAG + "str"
@@ -28,6 +30,8 @@ class _Loader(_SafeLoader):  # type: ignore[misc]
 
 
 class _Dumper(yaml.SafeDumper):
+    """Writes a repeated value out each time, with no aliases."""
+
     def ignore_aliases(self, data: object) -> bool:
         return True
 
@@ -66,7 +70,7 @@ def with_front_matter(front: Json, body: str) -> str:
     return f"---\n{yaml.dump(front, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1 << 30)}---\n{body}"
 
 
-class _Extent:
+class _NodeSize:
     """How much a node holds once its aliases are written out."""
 
     def __init__(self, anchor: str | None = None, characters: int = 0, *, is_mapping: bool = False) -> None:
@@ -74,7 +78,7 @@ class _Extent:
         self.keys: set[str] | None = set() if is_mapping else None
         self.children = 0
 
-    def take(self, child: "_Extent", key: str | None) -> str | None:
+    def take(self, child: "_NodeSize", key: str | None) -> str | None:
         """Returns what is wrong, if anything. `key` is the child's text, if it is a scalar."""
         self.characters, self.values = self.characters + child.characters, self.values + child.values
         self.depth, self.children = max(self.depth, child.depth + 1), self.children + 1
@@ -91,17 +95,17 @@ def _require_within_limits(source: str) -> None:
     """From the parser's events, since building the nodes of a hostile file could crash the process."""
     if len(source) > MAX_CHARACTERS:
         raise ValueError(f"it is longer than the limit of {MAX_CHARACTERS:,} characters")
-    stack, anchors = [_Extent()], dict[str | None, _Extent]()
+    stack, anchors = [_NodeSize()], dict[str | None, _NodeSize]()
     for event in yaml.parse(source, _SafeLoader):
         problem, node = None, None
         if (tag := getattr(event, "tag", None)) not in _PLAIN_TAGS:
             problem = f"the tag {tag} is not plain data"
         elif isinstance(event, yaml.CollectionStartEvent):
-            stack.append(_Extent(event.anchor, is_mapping=isinstance(event, yaml.MappingStartEvent)))
+            stack.append(_NodeSize(event.anchor, is_mapping=isinstance(event, yaml.MappingStartEvent)))
         elif isinstance(event, yaml.CollectionEndEvent):
             node = stack.pop()
         elif isinstance(event, yaml.ScalarEvent):
-            node = _Extent(event.anchor, len(event.value))
+            node = _NodeSize(event.anchor, len(event.value))
         elif isinstance(event, yaml.AliasEvent) and not (node := anchors.get(event.anchor)):
             problem = f"the alias *{event.anchor} names no finished value above it"
         if node:

@@ -24,6 +24,8 @@ def _texts(env: Any) -> Any:
 
 
 class Role(Section):
+    """A named agent that takes turns in scenes, with its own model and limits."""
+
     agent: str = Field(min_length=1)
     model: str | None = None
     reasoning_effort: str | None = None
@@ -35,25 +37,33 @@ class Role(Section):
 
 
 class Agents(Section):
+    """The `agents` key, which declares the roles."""
+
     roles: dict[str, Role] | None = None
 
 
-class Turn(Section):
+class SceneTurn(Section):
+    """One entry of a scene's `turns`: which role acts, and on what prompt."""
+
     role: str
     prompt: str | None = None
 
 
-WrittenTurn = Annotated[Turn, BeforeValidator(lambda each: {"role": each} if isinstance(each, str) else each)]
+WrittenTurn = Annotated[SceneTurn, BeforeValidator(lambda each: {"role": each} if isinstance(each, str) else each)]
 
 
 class Scene(Section):
+    """A named sequence of turns."""
+
     name: str | None = None
     roles: tuple[str, ...] | None = None
     turns: tuple[WrittenTurn, ...] | None = None
     skills_dir: str | None = None
 
 
-class User(Section):
+class UserSettings(Section):
+    """The `user` key: what the simulated user knows, and when it stops."""
+
     model: str | None = None
     stop_rule: str | None = None
     private_facts: dict[str, Any] | None = None
@@ -65,6 +75,8 @@ class User(Section):
 
 
 class Nudges(Section):
+    """`benchflow.nudges`: how often the simulated user may follow up."""
+
     mode: str | None = None
     nudge_budget: Annotated[StrictInt, Field(gt=0)] | None = None
     branchable: bool = False
@@ -73,21 +85,27 @@ class Nudges(Section):
 
 
 class Composition(Section):
+    """`benchflow.prompt`: how the base, role, scene and turn prompts make one."""
+
     composition: Literal["append", "replace"] = "replace"
     order: Annotated[tuple[Part, ...], Field(min_length=1)] | None = None
 
 
 class Handoff(Section):
+    """What one role sees of the work of the role before it."""
+
     mode: str | None = None
     workspace_visibility: str | None = None
     trajectory_visibility: str | None = None
 
 
 class Team(Section):
+    """One of `benchflow.teams`, which lets several roles share a scene with a user."""
+
     handoff: Handoff = Handoff()
 
 
-class Direction(Section):
+class InteractionOptions(Section):
     """The part of the `benchflow` namespace that concerns the interaction."""
 
     prompt: Composition | None = None
@@ -95,16 +113,18 @@ class Direction(Section):
     teams: dict[str, Team] | None = None
 
 
-class Script(Section):
+class InteractionConfig(Section):
+    """All that task.md declares about roles, scenes and the user."""
+
     agents: Agents = Agents()
     scenes: tuple[Scene, ...] = ()
-    user: User = User()
-    benchflow: Direction = Direction()
+    user: UserSettings = UserSettings()
+    benchflow: InteractionOptions = InteractionOptions()
 
 
 @dataclass(frozen=True)
-class Cue:
-    """One turn of one role. A task without scenes has a single cue, with no scene and no role."""
+class PlannedTurn:
+    """One turn of one role. A task without scenes has a single one, with no scene and no role."""
 
     scene_index: int | None = None
     scene: str | None = None
@@ -115,14 +135,20 @@ class Cue:
 
 @dataclass(frozen=True)
 class Interaction:
-    script: Script
+    """A task's turns in the order they run, and the texts that their prompts are made of."""
+
+    config: InteractionConfig
     sections: dict[str, str]
-    cues: tuple[Cue, ...]
+    turns: tuple[PlannedTurn, ...]
 
     @property
     def roles(self) -> dict[str, Role]:
         """Those that have a turn."""
-        return {cue.role: (self.script.agents.roles or {})[cue.role] for cue in self.cues if cue.role is not None}
+        return {
+            planned.role: (self.config.agents.roles or {})[planned.role]
+            for planned in self.turns
+            if planned.role is not None
+        }
 
     @property
     def persona(self) -> str | None:
@@ -130,24 +156,24 @@ class Interaction:
 
     @property
     def has_user(self) -> bool:
-        nudges = self.script.benchflow.nudges
-        return bool(self.script.user.model_fields_set or self.persona or (nudges and nudges.model_fields_set))
+        nudges = self.config.benchflow.nudges
+        return bool(self.config.user.model_fields_set or self.persona or (nudges and nudges.model_fields_set))
 
     @property
     def max_rounds(self) -> int:
-        nudges = self.script.benchflow.nudges
+        nudges = self.config.benchflow.nudges
         budget = nudges.nudge_budget if nudges else None
-        return min(filter(None, (self.script.user.rounds, budget)), default=_DEFAULT_ROUNDS)
+        return min(filter(None, (self.config.user.rounds, budget)), default=_DEFAULT_ROUNDS)
 
-    def prompt_for(self, cue: Cue, base: str) -> str:
-        if cue.role is None:
+    def prompt_for(self, planned: PlannedTurn, base: str) -> str:
+        if planned.role is None:
             return base
-        policy = self.script.benchflow.prompt or Composition()
+        policy = self.config.benchflow.prompt or Composition()
         texts = {
             "base": base,
-            "role": self.sections.get(f"role:{cue.role}"),
-            "scene": self.sections.get(f"scene:{cue.scene}"),
-            "turn": cue.prompt,
+            "role": self.sections.get(f"role:{planned.role}"),
+            "scene": self.sections.get(f"scene:{planned.scene}"),
+            "turn": planned.prompt,
         }
         appends = policy.composition == "append"
         order = policy.order or (list(texts) if appends else reversed(texts))
@@ -155,31 +181,34 @@ class Interaction:
         return "\n\n".join(parts if appends else parts[:1])
 
     def unread_sections(self) -> list[str]:
-        read = {PERSONA, *(key for cue in self.cues for key in (f"role:{cue.role}", f"scene:{cue.scene}"))}
+        read = {PERSONA, *(key for planned in self.turns for key in (f"role:{planned.role}", f"scene:{planned.scene}"))}
         return [f"the prompt of {key}" for key in self.sections if key not in read]
 
 
 def read_interaction(document: Document, path: Path) -> Interaction:
-    direction = {key: value for key, value in document.namespace.items() if key in Direction.model_fields}
-    script = validated(Script, document.native | {"benchflow": direction}, path)
-    cues = tuple(cue for index, scene in enumerate(script.scenes) for cue in _cues(index, scene, script, path))
-    return Interaction(script, document.sections, cues or (Cue(),))
+    direction = {key: value for key, value in document.namespace.items() if key in InteractionOptions.model_fields}
+    config = validated(InteractionConfig, document.native | {"benchflow": direction}, path)
+    turns = tuple(
+        planned for index, scene in enumerate(config.scenes) for planned in _planned_turns(index, scene, config, path)
+    )
+    return Interaction(config, document.sections, turns or (PlannedTurn(),))
 
 
-def cast_of(scene: Scene, script: Script) -> tuple[str, ...]:
+def roles_in(scene: Scene, config: InteractionConfig) -> tuple[str, ...]:
+    """The names of the roles that take part in a scene."""
     if scene.roles is not None:
         return scene.roles
-    return tuple(dict.fromkeys(turn.role for turn in scene.turns or ()) or script.agents.roles or ())
+    return tuple(dict.fromkeys(turn.role for turn in scene.turns or ()) or config.agents.roles or ())
 
 
-def _cues(index: int, scene: Scene, script: Script, path: Path) -> Iterator[Cue]:
-    roles, cast = script.agents.roles or {}, cast_of(scene, script)
-    if unknown := [name for name in cast if name not in roles]:
+def _planned_turns(index: int, scene: Scene, config: InteractionConfig, path: Path) -> Iterator[PlannedTurn]:
+    roles, names = config.agents.roles or {}, roles_in(scene, config)
+    if unknown := [name for name in names if name not in roles]:
         raise TaskError(f"{path}: scenes[{index}] names the role {unknown[0]!r}, which agents.roles does not have.")
-    if not cast:
+    if not names:
         raise TaskError(f"{path}: scenes[{index}] has no role to play it.")
-    for number, turn in enumerate(scene.turns or [Turn(role=name) for name in cast]):
-        if turn.role not in cast:
+    for number, turn in enumerate(scene.turns or [SceneTurn(role=name) for name in names]):
+        if turn.role not in names:
             raise TaskError(f"{path}: scenes[{index}].turns[{number}] is for {turn.role!r}, who is not in the scene.")
         skills_dir = scene.skills_dir or roles[turn.role].skills_dir
-        yield Cue(index, scene.name or f"scene-{index}", turn.role, turn.prompt, skills_dir)
+        yield PlannedTurn(index, scene.name or f"scene-{index}", turn.role, turn.prompt, skills_dir)

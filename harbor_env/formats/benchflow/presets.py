@@ -58,7 +58,7 @@ _PRESETS: dict[str, Json] = {
 _PRESET_KEYS = ("preset", "presets", "profile", "profiles")
 
 
-def written_out(front: Json) -> Json:
+def expand_short_forms(front: Json) -> Json:
     """What is spelled out wins over a short form, and that over a preset. Raises ValueError."""
     front = dict(front)
     defaults = [_PRESETS[name] for name in _pop_presets(front)]

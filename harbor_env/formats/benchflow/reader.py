@@ -48,7 +48,7 @@ def as_package(task: Task) -> Task:
 def _harbor_spelling(written: Json, config: schema.Config) -> Json:
     """The same keys as task.toml has them."""
     spelled: Json = without_nulls({"solution" if key == "oracle" else key: each for key, each in written.items()})
-    if not spelled.get("solution", {}).keys() <= schema.Oracle.model_fields.keys():
+    if not spelled.get("solution", {}).keys() <= schema.OracleTable.model_fields.keys():
         spelled["solution"] = config.oracle.model_dump(exclude_none=True)
     for key in ("memory_mb", "storage_mb"):  # Under BenchFlow the older key wins, as over a preset's.
         if key in spelled.get("environment", ()) and key.removesuffix("_mb") in spelled["environment"]:
@@ -107,7 +107,7 @@ def _without_effect(
     if config.verifier.memory.expected_skills:
         yield "verifier.memory"
     if isinstance(section := document.namespace.get("verifier"), dict):
-        yield from (f"benchflow.verifier.{key}" for key in section if key not in refusals.HELD_TO_THE_VERIFIER)
+        yield from (f"benchflow.verifier.{key}" for key in section if key not in refusals.CHECKED_VERIFIER_KEYS)
     if isinstance(strategy, RubricJudge | RewardKit) and strategy.rubric:
         yield from (f"{key} in the rubric" for key in sorted(strategy.rubric.unknown_keys()))
     if verifier:

@@ -8,7 +8,7 @@ from typing import Any
 from harbor_env.formats.benchflow import schema
 from harbor_env.formats.benchflow.document import config_path
 from harbor_env.formats.benchflow.front_matter import Json
-from harbor_env.formats.benchflow.interaction import Interaction, cast_of
+from harbor_env.formats.benchflow.interaction import Interaction, roles_in
 from harbor_env.formats.benchflow.verifier_document import ENTRIES, VerifierDocument
 from harbor_env.scoring.policies import METHODS
 from harbor_env.tasks.paths import REWARD_JSON, REWARD_TXT
@@ -33,7 +33,7 @@ _ON_THE_ROADMAP = {
     "a private mount": r"private.mounts?",
     "persistent state": r"persistent.state",
 }
-HELD_TO_THE_VERIFIER = ("path", "spec", "entrypoint", "implementation", "outputs", "rubric", "visibility")
+CHECKED_VERIFIER_KEYS = ("path", "spec", "entrypoint", "implementation", "outputs", "rubric", "visibility")
 _REWARD_PATHS = {"reward_text": REWARD_TXT, "reward_json": REWARD_JSON}
 _PLAIN_SCRIPTS = (None, "test-script", "script", "deterministic")
 
@@ -125,10 +125,10 @@ def _of_outputs(prefix: str, outputs: object) -> Iterator[Refusal]:
 
 
 def of_interaction(interaction: Interaction) -> Iterator[Refusal]:
-    script = interaction.script
-    named = {f"agents.roles.{name}.": role for name, role in (script.agents.roles or {}).items()}
-    teams = {f"benchflow.teams.{name}.": team for name, team in (script.benchflow.teams or {}).items()}
-    for prefix, section in {"": script, **named, **teams}.items():
+    config = interaction.config
+    named = {f"agents.roles.{name}.": role for name, role in (config.agents.roles or {}).items()}
+    teams = {f"benchflow.teams.{name}.": team for name, team in (config.benchflow.teams or {}).items()}
+    for prefix, section in {"": config, **named, **teams}.items():
         yield from ((path, "no such key has a runtime") for path in sorted(section.unknown_keys(prefix)))
     if len(teams) > 1:
         yield "benchflow.teams", "several teams have no runtime"
@@ -144,24 +144,24 @@ def of_interaction(interaction: Interaction) -> Iterator[Refusal]:
                     f"{prefix}handoff.{key}",
                     f"it is {value or 'missing'}, and only {' or '.join(running)} has a runtime",
                 )
-    for cue in interaction.cues:
-        if cue.skills_dir and not cue.skills_dir.startswith("/"):
-            yield f"scenes[{cue.scene_index}].skills_dir", "it must be an absolute path in the sandbox"
+    for planned in interaction.turns:
+        if planned.skills_dir and not planned.skills_dir.startswith("/"):
+            yield f"scenes[{planned.scene_index}].skills_dir", "it must be an absolute path in the sandbox"
     if interaction.has_user:
         yield from _of_user(interaction)
 
 
 def _of_user(interaction: Interaction) -> Iterator[Refusal]:
-    script = interaction.script
-    user, nudges = script.user, script.benchflow.nudges
+    config = interaction.config
+    user, nudges = config.user, config.benchflow.nudges
     if not user.private_facts or not all(isinstance(fact, str) for fact in user.private_facts.values()):
         yield "user.private_facts", "a simulated user needs one or more, each a text"
     if user.stop_rule is not None and not user.rounds:
         yield "user.stop_rule", "it must end in a number of rounds, as satisfied-or-3-rounds does"
-    if len(interaction.cues) > interaction.max_rounds:
-        yield "user.stop_rule", f"{interaction.max_rounds} rounds do not cover the {len(interaction.cues)} turns"
-    for index, scene in enumerate(script.scenes):
-        if len(cast_of(scene, script)) > 1 and not (script.benchflow.teams and scene.turns):
+    if len(interaction.turns) > interaction.max_rounds:
+        yield "user.stop_rule", f"{interaction.max_rounds} rounds do not cover the {len(interaction.turns)} turns"
+    for index, scene in enumerate(config.scenes):
+        if len(roles_in(scene, config)) > 1 and not (config.benchflow.teams and scene.turns):
             yield f"scenes[{index}]", "with a user, several roles need listed turns and a hand-off in benchflow.teams"
     if nudges and nudges.mode not in (None, "simulated-user"):
         yield "benchflow.nudges.mode", f"{nudges.mode} has no runtime"

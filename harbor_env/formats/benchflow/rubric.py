@@ -18,6 +18,8 @@ Number = Annotated[float, Field(allow_inf_nan=False)]
 
 
 class Criterion(Section):
+    """One thing that is scored, with its scale and its weight."""
+
     name: str
     description: str
     type: Literal["binary", "likert", "numeric"] = "binary"
@@ -40,6 +42,8 @@ class Criterion(Section):
 
 
 class Scoring(Section):
+    """How the criteria's scores make one reward."""
+
     aggregation: Annotated[
         Literal["weighted_mean", "weighted_sum", "all_pass", "any_pass", "threshold"],
         BeforeValidator(lambda name: "weighted_mean" if name == "mean" else name),
@@ -48,10 +52,14 @@ class Scoring(Section):
 
 
 class JudgeHints(Section):
+    """The files that a judge reads for a criterion that names none."""
+
     files: tuple[str, ...] = ()
 
 
 class Rubric(Section):
+    """The criteria that a task is graded on, and how they are combined."""
+
     title: str | None = None
     criteria: tuple[Criterion, ...] = Field(min_length=1)
     scoring: Scoring = Scoring()

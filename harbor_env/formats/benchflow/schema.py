@@ -6,8 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, AliasChoices, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from harbor_env.config.values import Variables
-from harbor_env.tasks.config import Healthcheck as HarborsHealthcheck
-from harbor_env.tasks.config import User, megabytes
+from harbor_env.tasks.config import Healthcheck, User, megabytes
 from harbor_env.tasks.network import NetworkMode
 
 _LABEL = r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?"
@@ -29,11 +28,15 @@ Lowest = Annotated[float, Field(le=0, allow_inf_nan=False)]
 Highest = Annotated[float, Field(ge=1, allow_inf_nan=False)]
 
 
-class Closed(BaseModel):
+class ClosedTable(BaseModel):
+    """A table in which an unknown key is an error."""
+
     model_config = ConfigDict(extra="forbid")
 
 
-class Networked(Closed):
+class NetworkTable(ClosedTable):
+    """A table that can restrict the network."""
+
     network_mode: NetworkMode | None = None
     allowed_hosts: list[Host] | None = None
 
@@ -44,19 +47,25 @@ class Networked(Closed):
         return self
 
 
-class Author(Closed):
+class AuthorTable(ClosedTable):
+    """One of `task.authors`."""
+
     name: str
     email: str | None = None
 
 
-class Identity(Closed):
+class Identity(ClosedTable):
+    """`task`: the name and description that a task is published under."""
+
     name: Annotated[str, _matching(rf"(?!.*\.\.){_NAME_PART}/{_NAME_PART}", "of the form org/name")]
     description: str = ""
-    authors: list[Author] = []
+    authors: list[AuthorTable] = []
     keywords: list[str] = []
 
 
-class McpServer(Closed):
+class McpServerTable(ClosedTable):
+    """One of `environment.mcp_servers`."""
+
     name: str
     transport: Literal["stdio", "sse", "streamable-http", "http"] = "sse"
     url: str | None = None
@@ -64,16 +73,22 @@ class McpServer(Closed):
     args: list[str] = []
 
 
-class Healthcheck(HarborsHealthcheck):
+class HealthcheckTable(Healthcheck):
+    """Harbor's health check, with unknown keys refused."""
+
     model_config = ConfigDict(extra="forbid")
 
 
-class Tpu(Closed):
+class TpuTable(ClosedTable):
+    """`environment.tpu`, which parses but cannot be run."""
+
     type: str
     topology: Annotated[str, _matching(r"\s*[1-9]\d*(x[1-9]\d*)+\s*", "a shape such as 2x4")]
 
 
-class Environment(Networked):
+class EnvironmentTable(NetworkTable):
+    """`environment`: the sandbox's image and resources."""
+
     build_timeout_sec: float = 600.0
     docker_image: str | None = Field(None, validation_alias=AliasChoices("docker_image", "image"))
     os: Annotated[Literal["linux", "windows"], BeforeValidator(lambda value: str(value).lower())] = "linux"
@@ -84,11 +99,11 @@ class Environment(Networked):
     storage: str | None = None
     gpus: int = 0
     gpu_types: list[str] | None = None
-    tpu: Tpu | None = None
-    mcp_servers: list[McpServer] = []
+    tpu: TpuTable | None = None
+    mcp_servers: list[McpServerTable] = []
     env: Variables = {}
     skills_dir: str | None = None
-    healthcheck: Healthcheck | None = None
+    healthcheck: HealthcheckTable | None = None
     workdir: str | None = None
     bugswarm_image_tag: str | None = None
     allow_internet: bool = True
@@ -106,12 +121,16 @@ class Environment(Networked):
         return self
 
 
-class Agent(Networked):
+class AgentTable(NetworkTable):
+    """`agent`: the time, user and network that the agent gets."""
+
     timeout_sec: Timeout | None = None
     user: User = None
 
 
-class Judge(Closed):
+class JudgeTable(ClosedTable):
+    """`verifier.judge`: the model and rubric of an llm-judge."""
+
     model: str = "claude-sonnet-4-6"
     rubric_path: str = "tests/rubric.toml"
     input_dir: str = "/app"
@@ -119,30 +138,38 @@ class Judge(Closed):
     context: str = ""
 
 
-class Memory(Closed):
+class MemoryTable(ClosedTable):
+    """`verifier.memory`, which parses but has no effect."""
+
     expected_skills: list[str] | None = None
 
 
-class Hardening(Closed):
+class HardeningTable(ClosedTable):
+    """`verifier.hardening`: what is cleaned up before the tests."""
+
     cleanup_conftests: bool = True
 
 
-class Verifier(Networked):
+class VerifierTable(NetworkTable):
+    """`verifier`: how the task is graded."""
+
     type: Literal["test-script", "llm-judge"] = "test-script"
     timeout_sec: Timeout = 600.0
     env: Variables = {}
     user: User = None
     reward_range: tuple[Lowest, Highest] | None = None
     environment_mode: Literal["shared", "separate"] | None = None
-    environment: Environment | None = None
+    environment: EnvironmentTable | None = None
     service: str = "main"
-    judge: Judge = Judge()
-    memory: Memory = Memory()
-    hardening: Hardening = Hardening()
+    judge: JudgeTable = JudgeTable()
+    memory: MemoryTable = MemoryTable()
+    hardening: HardeningTable = HardeningTable()
     pytest_plugins: list[str] = []
 
 
-class Oracle(Closed):
+class OracleTable(ClosedTable):
+    """`oracle`: the variables and time that solve.sh gets."""
+
     env: Variables = {}
     timeout_sec: Timeout | None = None
 
@@ -158,37 +185,45 @@ class Oracle(Closed):
         return {key: value for key, value in fields.items() if key not in loose} | {"env": env | loose}
 
 
-class Artifact(Closed):
+class ArtifactTable(ClosedTable):
+    """One of `artifacts`: a path to collect from the sandbox."""
+
     source: str
     destination: str | None = None
     exclude: list[str] = []
 
 
-Artifacts = list[Annotated[Artifact, BeforeValidator(lambda each: {"source": each} if isinstance(each, str) else each)]]
+Artifacts = list[
+    Annotated[ArtifactTable, BeforeValidator(lambda each: {"source": each} if isinstance(each, str) else each)]
+]
 
 
-class Step(Closed):
+class StepTable(ClosedTable):
+    """One of `steps`, which parse but run only in the split layout."""
+
     name: str
-    agent: Agent = Agent()
-    verifier: Verifier = Verifier()
+    agent: AgentTable = AgentTable()
+    verifier: VerifierTable = VerifierTable()
     min_reward: float | dict[str, float] | None = None
-    healthcheck: Healthcheck | None = None
+    healthcheck: HealthcheckTable | None = None
     artifacts: Artifacts = []
 
 
-class Config(Closed):
+class Config(ClosedTable):
+    """The whole configuration of a task, as BenchFlow validates it."""
+
     schema_version: Annotated[str, _matching(r"1(\..*)?", "a version 1.x")] = Field(
         "1.3", validation_alias=AliasChoices("schema_version", "version")
     )
     task: Identity | None = None
     metadata: dict[str, Any] = {}
-    agent: Agent = Agent()
-    verifier: Verifier = Verifier()
-    environment: Environment = Environment.model_validate({})
-    oracle: Oracle = Field(Oracle(), validation_alias=AliasChoices("oracle", "solution"))
+    agent: AgentTable = AgentTable()
+    verifier: VerifierTable = VerifierTable()
+    environment: EnvironmentTable = EnvironmentTable.model_validate({})
+    oracle: OracleTable = Field(OracleTable(), validation_alias=AliasChoices("oracle", "solution"))
     source: str | None = None
     reward: dict[str, Any] = {}
-    steps: list[Step] | None = None
+    steps: list[StepTable] | None = None
     multi_step_reward_strategy: Literal["mean", "final"] | None = None
     artifacts: Artifacts = []
 

@@ -27,11 +27,15 @@ _SCRIPT_SUFFIXES = (".js", ".mjs", ".py", ".rb", ".sh", ".ts")
 
 @dataclass(frozen=True)
 class Script:
+    """Grading by a command that writes a reward file."""
+
     command: str | None = None  # to run in the verifier's folder; without one, test.sh runs
 
 
 @dataclass(frozen=True)
 class RewardKit:
+    """Grading by a Python program that is given a manifest and reports on a rubric."""
+
     command: str
     env: dict[str, str]
     manifest: str
@@ -40,6 +44,8 @@ class RewardKit:
 
 @dataclass(frozen=True)
 class RubricJudge:
+    """Grading by a model that scores the agent's files on each criterion of a rubric."""
+
     model: str
     rubric: Rubric
     input_dir: str
@@ -48,13 +54,17 @@ class RubricJudge:
 
 @dataclass(frozen=True)
 class AgentJudge:
+    """Grading by a model that reads the declared inputs and gives one score."""
+
     model: str
-    brief: str
+    instructions: str
     inputs: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Episode:
+    """Grading by the reward that is recorded in an Open Reward Standard episode."""
+
     inputs: tuple[str, ...]
 
 
@@ -62,8 +72,9 @@ Strategy = Script | RewardKit | RubricJudge | AgentJudge | Episode
 
 
 def choose_strategy(
-    config: schema.Verifier, document: VerifierDocument | None, tests: Path
+    config: schema.VerifierTable, document: VerifierDocument | None, tests: Path
 ) -> tuple[Strategy, Contract]:
+    """How the package is graded, and what its rewards must satisfy."""
     policy = document.outputs.aggregate_policy if document else None
     contract, judge, task_dir = Contract(config.reward_range or (0.0, 1.0), policy or {}), config.judge, tests.parent
     if document is None:
@@ -91,7 +102,7 @@ def choose_strategy(
     return Script(), contract  # Any other type is refused before launch.
 
 
-def _judge_of_config(judge: schema.Judge, tests: Path) -> RubricJudge:
+def _judge_of_config(judge: schema.JudgeTable, tests: Path) -> RubricJudge:
     first, _, rest = judge.rubric_path.partition("/")
     path = tests / rest if first in ("tests", "verifier") else tests.parent / judge.rubric_path
     return RubricJudge(judge.model, read_rubric(path, tests.parent), judge.input_dir, judge.context or None)

@@ -17,12 +17,12 @@ _ROLE_HEADING = re.compile(r"^##\s+role:([A-Za-z0-9_.-]+)\s*$", re.IGNORECASE | 
 
 
 def relative_path(path: str) -> str:
-    if _without_detours(path).startswith("/"):
+    if _without_parent_parts(path).startswith("/"):
         raise ValueError(f"{path!r} must be a relative path")
     return str(PurePosixPath(path))
 
 
-def _without_detours(path: str) -> str:
+def _without_parent_parts(path: str) -> str:
     if ".." in path.split("/") or "\0" in path:
         raise ValueError(f"{path!r} must be a plain path, with no ..")
     return path
@@ -30,24 +30,32 @@ def _without_detours(path: str) -> str:
 
 Text = Annotated[str, Field(min_length=1)]
 Relative = Annotated[Text, AfterValidator(relative_path)]
-Inputs = Annotated[tuple[Annotated[Text, AfterValidator(_without_detours)], ...], Field(min_length=1)]
+Inputs = Annotated[tuple[Annotated[Text, AfterValidator(_without_parent_parts)], ...], Field(min_length=1)]
 
 
-class Entry(Section):
+class StrategyEntry(Section):
+    """One of `verifier.strategies`, of any type."""
+
     type: Text
 
 
-class ScriptEntry(Entry):
+class ScriptEntry(StrategyEntry):
+    """A strategy of the type `script`."""
+
     command: Text
 
 
-class RewardKitEntry(Entry):
+class RewardKitEntry(StrategyEntry):
+    """A strategy of the type `reward-kit`."""
+
     root: Relative
     entrypoint: Relative = "reward.py"
     criteria: Relative | None = None
 
 
-class RubricJudgeEntry(Entry):
+class RubricJudgeEntry(StrategyEntry):
+    """A strategy of the type `llm-judge`."""
+
     rubric: Relative
     model: Text | None = None
     input_dir: Text | None = None
@@ -61,19 +69,23 @@ class RubricJudgeEntry(Entry):
         return self
 
 
-class AgentJudgeEntry(Entry):
+class AgentJudgeEntry(StrategyEntry):
+    """A strategy of the type `agent-judge`."""
+
     role: Text
     isolation: Literal["verifier-only"]
     inputs: Inputs
     model: Text | None = None
 
 
-class EpisodeEntry(Entry):
+class EpisodeEntry(StrategyEntry):
+    """A strategy of the type `ors-episode`."""
+
     inputs: Inputs
     format: Literal["json", "jsonl", "auto"] = "auto"
 
 
-ENTRIES: dict[str, type[Entry]] = {
+ENTRIES: dict[str, type[StrategyEntry]] = {
     "script": ScriptEntry,
     "reward-kit": RewardKitEntry,
     "llm-judge": RubricJudgeEntry,
@@ -83,6 +95,8 @@ ENTRIES: dict[str, type[Entry]] = {
 
 
 class Outputs(Section):
+    """`verifier.outputs`: where the reward is written, and how metrics make one reward."""
+
     reward_text: Text | None = None
     reward_json: Text | None = None
     details_json: Text | None = None
@@ -90,6 +104,8 @@ class Outputs(Section):
 
 
 class Declaration(Section):
+    """The `verifier` key of verifier.md."""
+
     name: Text | None = None
     default_strategy: Text | None = None
     strategies: dict[str, Json] = Field(min_length=1)
@@ -99,11 +115,13 @@ class Declaration(Section):
 
 @dataclass(frozen=True)
 class VerifierDocument:
+    """A verifier.md that has been read, with the strategy that it selects."""
+
     path: Path
     version: Any
     declared: Declaration
     selected: str
-    entry: Entry
+    entry: StrategyEntry
     role_prompts: dict[str, str]
     stray_keys: list[str]
 
@@ -129,7 +147,7 @@ def read_verifier_document(folder: Path, inside: Path) -> VerifierDocument:
     if (name := declared.default_strategy or next(iter(declared.strategies))) not in declared.strategies:
         raise TaskError(f"{path}: verifier.default_strategy is {name!r}, which verifier.strategies does not have.")
     fields = declared.strategies[name]
-    entry = validated(ENTRIES.get(str(fields.get("type")), Entry), fields, path, f"verifier.strategies.{name}")
+    entry = validated(ENTRIES.get(str(fields.get("type")), StrategyEntry), fields, path, f"verifier.strategies.{name}")
     if (projection := folder / "task.toml").exists():
         _require_agreement(
             projection, dict.fromkeys(Declaration.model_fields) | front["verifier"] | {"default_strategy": name}

@@ -2,7 +2,7 @@
 
 from harbor_env.gateway.dialects.anthropic import Messages
 from harbor_env.gateway.dialects.chat import ChatCompletions
-from harbor_env.gateway.dialects.dialect import Dialect, Memory
+from harbor_env.gateway.dialects.dialect import CallHistory, Dialect
 from harbor_env.gateway.dialects.responses import Responses
 
-__all__ = ["ChatCompletions", "Dialect", "Memory", "Messages", "Responses"]
+__all__ = ["CallHistory", "ChatCompletions", "Dialect", "Messages", "Responses"]

@@ -33,6 +33,8 @@ _STREAMED: dict[str, tuple[Json, str, str, str]] = {
 
 
 class Messages(Dialect):
+    """Translates a call to Anthropic's Messages API."""
+
     def request(self) -> Json:
         body = self.body
         messages = [{"role": "system", "content": content_of(_parts(body["system"]))}] if body.get("system") else []
@@ -62,7 +64,7 @@ class Messages(Dialect):
             "".join(each[kind] for each in blocks if each["type"] == kind) for kind in ("text", "thinking")
         )
         calls = [
-            tool_call(block["id"], block["name"], self.memory.as_sampled(block["id"], block["input"]))
+            tool_call(block["id"], block["name"], self.history.as_sampled(block["id"], block["input"]))
             for block in blocks
             if block["type"] == "tool_use"
         ]
@@ -80,7 +82,7 @@ class Messages(Dialect):
             content.append({"type": "text", "text": text})
         for call in message.get("tool_calls") or ():
             name, arguments = call["function"]["name"], call["function"]["arguments"]
-            self.memory.arguments[call["id"]] = arguments
+            self.history.arguments[call["id"]] = arguments
             content.append({"type": "tool_use", "id": call["id"], "name": name, "input": parse_arguments(arguments)})
         # vLLM says which stop sequence it met.
         sequence = (

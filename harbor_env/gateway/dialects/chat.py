@@ -11,18 +11,20 @@ _FOR_THE_TRAINER = ("prompt_token_ids", "prompt_logprobs", "token_ids", "routed_
 
 
 class ChatCompletions(Dialect):
+    """Passes a chat-completions call on, and keeps the trainer's token ids from the agent."""
+
     def request(self) -> Json:
         if self.body.get("n") not in (None, 1):
             raise BadRequestError("n must be 1: a trajectory has one completion for each call.", 400)
         messages = self.body.get("messages")
         for message in messages if isinstance(messages, list) else ():
             for id, function in _function_calls(message):
-                function["arguments"] = self.memory.respelled(id, function["arguments"])
+                function["arguments"] = self.history.respelled(id, function["arguments"])
         return {key: value for key, value in self.body.items() if key not in ("stream", "stream_options")}
 
     def answer(self, completion: Json) -> Json:
         choice = _for_the_agent(completion["choices"][0])
-        self.memory.arguments |= {id: function["arguments"] for id, function in _function_calls(choice["message"])}
+        self.history.arguments |= {id: function["arguments"] for id, function in _function_calls(choice["message"])}
         if not self.body.get("logprobs"):
             choice["logprobs"] = None
         return _for_the_agent(completion) | {"choices": [choice]}

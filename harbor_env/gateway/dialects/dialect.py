@@ -10,7 +10,7 @@ from harbor_env.models.chat import Json
 
 
 @dataclass
-class Memory:
+class CallHistory:
     """What one rollout's calls need to know of its earlier ones."""
 
     # By tool call id. An agent that parses and rewrites arguments loses their spelling, and so the token prefix.
@@ -18,11 +18,13 @@ class Memory:
     conversations: dict[str, list[Json]] = field(default_factory=dict)  # by response id
 
     def as_sampled(self, call_id: str, arguments: object) -> str:
+        """Parsed arguments as text, spelled as the model wrote them if they mean the same."""
         sampled = self.arguments.get(call_id)
         same = sampled is not None and parse_arguments(sampled) == arguments
         return sampled if sampled is not None and same else json.dumps(arguments, ensure_ascii=False)
 
     def respelled(self, call_id: str, text: str) -> str:
+        """The same for arguments that are text already."""
         sampled = self.arguments.get(call_id, text)
         return sampled if sampled == text or parse_arguments(sampled) == parse_arguments(text) else text
 
@@ -30,26 +32,29 @@ class Memory:
 class Dialect(ABC):
     """One call, from the agent's request to its answer."""
 
-    def __init__(self, body: Json, memory: Memory) -> None:
+    def __init__(self, body: Json, history: CallHistory) -> None:
         self.body = body
-        self.memory = memory
+        self.history = history
 
     @abstractmethod
     def request(self) -> Json:
         """As chat completions. It never asks for a stream: a whole answer is where servers give token ids."""
 
     @abstractmethod
-    def answer(self, completion: Json) -> Json: ...
+    def answer(self, completion: Json) -> Json:
+        """The completion as this API's response."""
 
     @abstractmethod
-    def events(self, completion: Json) -> Iterator[str]: ...
+    def events(self, completion: Json) -> Iterator[str]:
+        """The completion as this API's server-sent events."""
 
     @abstractmethod
     def keep_alive(self) -> str:
         """An event that says nothing."""
 
     @abstractmethod
-    def error_event(self, error: ApiError) -> str: ...
+    def error_event(self, error: ApiError) -> str:
+        """An error for a stream that has already begun."""
 
     @staticmethod
     def error(error: ApiError) -> Json:
@@ -57,6 +62,7 @@ class Dialect(ABC):
         return {"error": {"message": str(error), "type": kind, "param": None, "code": error.code}}
 
     def renamed(self, names: Mapping[str, str]) -> Json:
+        """The request's fields that are set, under their chat-completions names."""
         return {ours: self.body[theirs] for theirs, ours in names.items() if self.body.get(theirs) is not None}
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from harbor_env.errors import ApiError, BadRequestError
 from harbor_env.gateway.dialects.dialect import (
+    CallHistory,
     Dialect,
-    Memory,
     cannot_translate,
     content_of,
     event,
@@ -25,24 +25,26 @@ _FREE_TEXT = {"type": "object", "properties": {"input": {"type": "string"}}, "re
 
 
 class Responses(Dialect):
-    def __init__(self, body: Json, memory: Memory) -> None:
-        super().__init__(body, memory)
+    """Translates a call to OpenAI's Responses API."""
+
+    def __init__(self, body: Json, history: CallHistory) -> None:
+        super().__init__(body, history)
         self._id = f"resp_{uuid.uuid4().hex}"
         self._created = int(time.time())
         self._numbers = itertools.count()
         self._announced = False
         self._tools: dict[str, ToolName] = {}
-        self._history: list[Json] = []
+        self._items: list[Json] = []
 
     def request(self) -> Json:
         body = self.body
         for feature in ("background", "conversation", "prompt"):
             if body.get(feature):
                 raise cannot_translate("parameter", feature)
-        if (previous := body.get("previous_response_id")) and previous not in self.memory.conversations:
+        if (previous := body.get("previous_response_id")) and previous not in self.history.conversations:
             raise BadRequestError(f"previous_response_id {previous!r} is no stored response of this rollout.", 400)
         items = [{"role": "user", "content": body["input"]}] if isinstance(body["input"], str) else body["input"]
-        self._history = [*self.memory.conversations.get(previous or "", ()), *items]
+        self._items = [*self.history.conversations.get(previous or "", ()), *items]
         system = [{"role": "system", "content": body["instructions"]}] if body.get("instructions") else []
         request = self.renamed(_PARAMETERS) | {"messages": system + self._messages()}
         if tools := list(self._functions(body.get("tools") or [])):
@@ -80,7 +82,7 @@ class Responses(Dialect):
     def _messages(self) -> list[Json]:
         messages: list[Json] = []
         images: list[Json] = []
-        for item in self._history:
+        for item in self._items:
             kind = item.get("type") or "message"
             if kind.endswith("_call_output") and kind.startswith(("function", "custom_tool")):
                 message, more_images = tool_result(item["call_id"], _parts(item["output"]))
@@ -110,9 +112,9 @@ class Responses(Dialect):
         elif kind in ("function_call", "custom_tool_call"):
             id, name = item["call_id"], ToolName(item["name"], item.get("namespace"), False).flat
             arguments = (
-                self.memory.respelled(id, item["arguments"])
+                self.history.respelled(id, item["arguments"])
                 if kind == "function_call"
-                else self.memory.as_sampled(id, {"input": item["input"]})
+                else self.history.as_sampled(id, {"input": item["input"]})
             )
             last.setdefault("tool_calls", []).append(tool_call(id, name, arguments))
         else:
@@ -121,10 +123,10 @@ class Responses(Dialect):
     def answer(self, completion: Json) -> Json:
         choice = completion["choices"][0]
         for call in choice["message"].get("tool_calls") or ():
-            self.memory.arguments[call["id"]] = call["function"]["arguments"]
+            self.history.arguments[call["id"]] = call["function"]["arguments"]
         output = output_items(choice["message"], self._tools)
         if self.body.get("store") is not False:
-            self.memory.conversations[self._id] = [*self._history, *output]
+            self.history.conversations[self._id] = [*self._items, *output]
         cut_by = {"length": "max_output_tokens", "content_filter": "content_filter"}.get(choice.get("finish_reason"))
         details = {"output": output, "usage": usage_of(completion), "incomplete_details": cut_by and {"reason": cut_by}}
         return self._response("incomplete" if cut_by else "completed") | details

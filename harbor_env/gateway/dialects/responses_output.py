@@ -11,6 +11,8 @@ _CALL_FIELDS = {"function_call": "arguments", "custom_tool_call": "input"}
 
 
 class ToolName(NamedTuple):
+    """A tool as the Responses API names it. Chat completions has no namespaces, and gets the `flat` name."""
+
     name: str
     namespace: str | None
     is_custom: bool

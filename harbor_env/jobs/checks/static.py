@@ -29,12 +29,13 @@ from harbor_env.trial.task_format import Problem, get_format
 
 _COPY = re.compile(r"^\s*(?:COPY|ADD)\s+(?!.*--from)(.*)$", re.IGNORECASE | re.MULTILINE)
 _TEST_CODE = re.compile(r"test.*\.(sh|py)|.*_test\.py|check.*\.py")
-_TOO_SHORT_TO_TELL = 32
+_SHORTEST_COMPARED_BYTES = 32
 
 
 async def check_files(
     task: Task, settings: TrialConfig, backend: type[Backend], builder: Builder = "buildkit"
 ) -> list[Problem]:
+    """The problems that can be found without running the task."""
     try:
         task, settings = under_its_rules(task, settings)
     except TaskError as error:
@@ -125,7 +126,7 @@ def _leaks(task: Task) -> Iterator[Problem]:
         if not any(fnmatch.filter(names, source) for source in sources):
             continue
         for secret in hidden:
-            if secret.stat().st_size > _TOO_SHORT_TO_TELL and filecmp.cmp(path, secret, shallow=False):
+            if secret.stat().st_size > _SHORTEST_COMPARED_BYTES and filecmp.cmp(path, secret, shallow=False):
                 yield Problem("error", "leak", f"{path} goes into the image, and is a copy of {secret}.")
         if path.name in ("test.sh", "solve.sh") and path.parent.name in ("tests", "solution", "verifier", "oracle"):
             yield Problem("warning", "leak", f"{path} goes into the image, where the agent can read it.")

@@ -14,11 +14,13 @@ from harbor_env.trial.result import TIMED_PHASES, Fault, Span, StepResult, Trial
 
 
 class HarborLayout(Layout):
+    """Stores a job as Harbor does, with one folder for each trial."""
+
     log_places = LogPlaces()
 
     def trial_name(self, planned: PlannedTrial) -> str:
-        who, task = planned.pair, planned.pinned.source.name
-        identity = repr((who.agent.name, who.model_name, planned.pinned.dataset, task, planned.attempt))
+        pair, task = planned.pair, planned.pinned.source.name
+        identity = repr((pair.agent.name, pair.model_name, planned.pinned.dataset, task, planned.attempt))
         return f"{task[:48]}__{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
 
     def config_document(self, job_file: Json | None) -> Json:

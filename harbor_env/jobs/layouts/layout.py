@@ -15,6 +15,8 @@ from harbor_env.trial.result import TrialResult
 
 
 class Progress(NamedTuple):
+    """How far a job has come, for writing its result.json."""
+
     id: str
     started_at: datetime
     finished_at: datetime | None
@@ -25,6 +27,8 @@ class Progress(NamedTuple):
 
 
 class Layout(ABC):
+    """Decides the names of a job's folders and the shape of its JSON files."""
+
     log_places: LogPlaces
 
     def __init__(self, config: JobConfig) -> None:
@@ -35,13 +39,17 @@ class Layout(ABC):
         """The trial's folder, below the job's. It is the same each time, which is how a job resumes."""
 
     @abstractmethod
-    def config_document(self, job_file: Json | None) -> Json: ...
+    def config_document(self, job_file: Json | None) -> Json:
+        """The job's config.json."""
 
     @abstractmethod
-    def trial_document(self, planned: PlannedTrial, result: TrialResult, ours: Json) -> Json: ...
+    def trial_document(self, planned: PlannedTrial, result: TrialResult, ours: Json) -> Json:
+        """A trial's result.json."""
 
     @abstractmethod
-    def write_beside_result(self, folder: Path, document: Json) -> None: ...
+    def write_beside_result(self, folder: Path, document: Json) -> None:
+        """Write any other files that a trial's folder has."""
 
     @abstractmethod
-    def job_document(self, progress: Progress) -> Json: ...
+    def job_document(self, progress: Progress) -> Json:
+        """The job's result.json."""

@@ -19,6 +19,8 @@ from harbor_env.trial.result import TIMED_PHASES, TrialResult, now
 
 
 class RolloutLayout(Layout):
+    """Stores a job as Rollout does, with trials under their agent and dataset."""
+
     log_places = LogPlaces(logs="logs", agent_output="command", install_output="setup")
 
     def trial_name(self, planned: PlannedTrial) -> str:

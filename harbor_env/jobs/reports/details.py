@@ -21,6 +21,7 @@ _TEST_OUTPUT = ("test-stdout.txt", "test-stderr.txt", "stdout.txt", "stderr.txt"
 
 
 def passages(folder: Path) -> Iterator[Passage]:
+    """What a report shows of one trial: its conversation, and what the agent and the tests printed."""
     top = _entries(str(folder))
     steps = sorted(_entries(top["steps"]).items()) if "steps" in top else []
     for prefix, entries in [("", top), *((f"{name}: ", _entries(path)) for name, path in steps)]:
@@ -47,10 +48,10 @@ def _read_end(path: str, most: int) -> bytes:
     return b""
 
 
-def _outputs(who: str, entries: dict[str, str], names: tuple[str, ...]) -> Iterator[Passage]:
+def _outputs(pair: str, entries: dict[str, str], names: tuple[str, ...]) -> Iterator[Passage]:
     for name in names:
         if name in entries and (content := _read_end(entries[name], _SHOWN_CHARACTERS - 100)):
-            yield f"{who}: {name}", content.decode(errors="replace")
+            yield f"{pair}: {name}", content.decode(errors="replace")
 
 
 def _conversation(path: str) -> list[Passage]:

@@ -110,7 +110,9 @@ def test_packages_read_as_benchflow_reads_them(tmp_path):
         assert {
             "instruction": task.instruction,
             "config": task.details.config.model_dump(mode="json", exclude={"environment": {"memory", "storage"}}),
-            "turns": [(cue.scene, cue.role, interaction.prompt_for(cue, task.instruction)) for cue in interaction.cues],
+            "turns": [
+                (turn.scene, turn.role, interaction.prompt_for(turn, task.instruction)) for turn in interaction.turns
+            ],
             "refused": list(task.details.refusals),
         } == theirs, folder.name
 

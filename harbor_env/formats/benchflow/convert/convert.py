@@ -26,6 +26,8 @@ REPORT = "compatibility/export-report.json"
 
 
 class Converted(NamedTuple):
+    """A task that was converted, and what it lost on the way."""
+
     name: str
     losses: list[Loss]
 
@@ -42,7 +44,7 @@ def convert_tasks(
     for target in targets:
         if (real := target.resolve()) in above_sources or not sources.isdisjoint([real, *real.parents]):
             raise ValueError(f"{target} overlaps a task of {source}. Choose a folder apart from them.")
-        _require_room(target, overwrite)
+        _require_free(target, overwrite)
     for folder, target in zip(folders, targets, strict=True):
         try:
             yield _convert(folder, target, layout or ("split" if is_package(folder) else "task.md"))
@@ -50,7 +52,7 @@ def convert_tasks(
             yield TaskError(f"{folder.name} was not converted: {error}")
 
 
-def _require_room(target: Path, overwrite: bool) -> None:
+def _require_free(target: Path, overwrite: bool) -> None:
     if not os.path.lexists(target) or (target.is_dir() and not any(target.iterdir())):
         return
     if not overwrite:
@@ -76,7 +78,9 @@ def _convert(source: Path, target: Path, layout: Layout) -> Converted:
             raise TaskError(f"the result would not load: {str(error).replace(f'{staged}/', '')}") from None
         if changes:
             plan.losses += losses_as_package(task, written) if layout == "task.md" else ()
-            plan.losses += differences(*((written, task) if is_package(source) else (task, written)), baked=plan.bakes)
+            plan.losses += differences(
+                *((written, task) if is_package(source) else (task, written)), generated=plan.changes_dockerfile
+            )
             plan.losses += broken_links(source, staged, plan.moves)
             _write_report(staged, source, layout, plan, before)
         if os.path.lexists(target):

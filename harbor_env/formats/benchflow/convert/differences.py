@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from harbor_env.formats.benchflow.convert.baking import has_loose_files
+from harbor_env.formats.benchflow.convert.dockerfile import has_loose_files
 from harbor_env.formats.benchflow.convert.plan import Loss
 from harbor_env.formats.benchflow.format import package_of
 from harbor_env.formats.harbor import strip_canary
@@ -11,12 +11,12 @@ from harbor_env.tasks import Task
 from harbor_env.tasks.files import walk
 
 
-def differences(split: Task, package: Task, *, baked: bool) -> Iterator[Loss]:
+def differences(split: Task, package: Task, *, generated: bool) -> Iterator[Loss]:
     if strip_canary(package.instruction) != package.instruction:
         yield Loss("instruction.md", "Harbor hides the first lines as a canary, and BenchFlow shows them")
     if not package_of(package).runs_test_sh:
         yield Loss("verifier", "BenchFlow grades by the declared strategy, and Harbor by test.sh in the task's workdir")
-    if not baked:
+    if not generated:
         yield from _of_environment(split, package)
 
 

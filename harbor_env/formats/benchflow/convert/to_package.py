@@ -6,7 +6,7 @@ from pathlib import Path
 
 from harbor_env.errors import TaskError
 from harbor_env.formats.benchflow.aliases import ALIASES
-from harbor_env.formats.benchflow.convert.baking import baking_files, has_loose_files
+from harbor_env.formats.benchflow.convert.dockerfile import dockerfile_for, has_loose_files
 from harbor_env.formats.benchflow.convert.plan import Loss, Plan
 from harbor_env.formats.benchflow.document import RESERVED_HEADING, prompt_files, read_document
 from harbor_env.formats.benchflow.foreign_keys import is_below, leaves, set_foreign_keys_aside, with_foreign_keys
@@ -24,9 +24,9 @@ def plan_package(task: Task, directory: Path) -> Plan:
     _, config, extra, refused = set_foreign_keys_aside(task.raw_config, directory / "task.toml", values_too=True)
     plan, environment = Plan(moves={"task.toml": None, "instruction.md": None}), task.config.environment
     if has_loose_files(directory) and not (directory / "environment/.dockerignore").exists():
-        plan.texts |= baking_files(environment.docker_image, environment.workdir)
+        plan.texts |= dockerfile_for(environment.docker_image, environment.workdir)
     if plan.texts:  # Left in place, the image would be used without the Dockerfile.
-        plan.bakes = True
+        plan.changes_dockerfile = True
         extra.setdefault("environment", {})["docker_image"] = config["environment"].pop("docker_image")
     plan.foreign_paths = sorted(dict(leaves(extra)))
     front = {"oracle" if key == "solution" else key: value for key, value in config.items()}

@@ -8,7 +8,7 @@ from pathlib import Path
 import tomli_w
 
 from harbor_env.formats.benchflow.aliases import ALIASES
-from harbor_env.formats.benchflow.convert.baking import are_unchanged, baking_files
+from harbor_env.formats.benchflow.convert.dockerfile import are_unchanged, dockerfile_for
 from harbor_env.formats.benchflow.convert.plan import Loss, Plan
 from harbor_env.formats.benchflow.document import Document, prompt_files, read_document
 from harbor_env.formats.benchflow.foreign_keys import is_below, leaves, with_foreign_keys
@@ -27,9 +27,9 @@ def plan_split(task: Task, directory: Path) -> Plan:
     plan.left_out = list(prompt_files(directory)[0])  # Their text goes into the report.
     config = without_nulls(with_foreign_keys(task.raw_config, document.foreign_keys))
     if isinstance(kept := document.foreign_keys.get("environment"), dict) and not task.config.environment.docker_image:
-        baked = baking_files(kept.get("docker_image"), task.config.environment.workdir)
-        if are_unchanged(baked, directory):
-            plan.left_out, plan.bakes = [*plan.left_out, *baked], True
+        generated = dockerfile_for(kept.get("docker_image"), task.config.environment.workdir)
+        if are_unchanged(generated, directory):
+            plan.left_out, plan.changes_dockerfile = [*plan.left_out, *generated], True
         elif (directory / "environment/Dockerfile").exists():  # It has been edited, and must not be passed over.
             config["environment"].pop("docker_image", None)
     plan.texts["task.toml"] = tomli_w.dumps(config)

@@ -7,11 +7,11 @@ from dataclasses import replace
 from harbor_env.agents import Agent
 from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import ApiError, TaskError
-from harbor_env.formats.benchflow.interaction import SCRIPTED, Cue
+from harbor_env.formats.benchflow.interaction import SCRIPTED, PlannedTurn
 from harbor_env.formats.benchflow.package import Package
-from harbor_env.formats.benchflow.trial.helpers import Helpers, connect
+from harbor_env.formats.benchflow.trial.helpers import HelperModels, connect
 from harbor_env.formats.benchflow.trial.transcript import events_of, words_in
-from harbor_env.formats.benchflow.trial.users import ModelUser, ScriptedUser, User
+from harbor_env.formats.benchflow.trial.users import ModelUser, ScriptedUser, SimulatedUser
 from harbor_env.gateway import Json, Session
 from harbor_env.tasks import Step
 from harbor_env.tasks.variables import resolve_variables
@@ -24,18 +24,18 @@ Play = Callable[[Round], Awaitable[str]]  # returns what the agent printed
 
 
 class Conversation:
-    """Making one finds out whether every part can be played, so do that before the sandbox starts."""
+    """Runs a package's rounds. Make it before the sandbox starts, since that checks every role's model."""
 
     def __init__(self, package: Package, step: Step, agent: Agent, settings: TrialConfig, result: TrialResult) -> None:
         self.events: list[Json] = []
         self._interaction = interaction = package.interaction
         self._oracle_timeout = package.config.oracle.timeout_sec
         self._step, self._agent, self._result = step, agent, result
-        helpers = Helpers(settings, step.verifier.env)
+        helpers = HelperModels(settings, step.verifier.env)
         # The oracle and nop hear no prompt, so they run once.
         self._roles = interaction.roles if agent.uses_model else {}
         policy = self._policy_roles(settings.policy_roles)
-        self._stand_ins = {
+        self._helper_roles = {
             name: helpers.endpoint(role.model, f"the role {name}")
             for name, role in self._roles.items()
             if name not in policy
@@ -55,46 +55,51 @@ class Conversation:
 
     async def _run_rounds(self, play: Play, policy: Session | None, record: StepResult) -> None:
         said: str | None = None
-        cues, recap = self._interaction.cues, list[str]()
-        for number in range(self._interaction.max_rounds if self._user else len(cues)):
+        turns, recap = self._interaction.turns, list[str]()
+        for number in range(self._interaction.max_rounds if self._user else len(turns)):
             if record.faults:
                 return
             answer = await self._user.answer(said) if self._user and said is not None else None
-            if number < len(cues):
-                cue, previous = cues[number], cues[number - 1] if number else Cue()
-                prompt = self._interaction.prompt_for(cue, self._step.instruction)
+            if number < len(turns):
+                planned, previous = turns[number], turns[number - 1] if number else PlannedTurn()
+                prompt = self._interaction.prompt_for(planned, self._step.instruction)
                 prompt += f"\n\nThe user adds:\n{answer}" if answer else ""
                 # BenchFlow keeps an agent's session only while one role goes on in one scene, with no user.
-                goes_on = not self._user and (cue.scene_index, cue.role) == (previous.scene_index, previous.role)
+                goes_on = not self._user and (planned.scene_index, planned.role) == (
+                    previous.scene_index,
+                    previous.role,
+                )
                 recap = recap if goes_on else []
             elif answer:
-                cue, prompt, recap = replace(cues[-1], scene=None), answer, []
+                planned, prompt, recap = replace(turns[-1], scene=None), answer, []
             else:
                 return
-            if policy and policy.lasting_limit and cue.role not in self._stand_ins:
+            if policy and policy.lasting_limit and planned.role not in self._helper_roles:
                 policy.limit = policy.lasting_limit
                 return
-            said = await self._play(play, policy, cue, "\n\n".join([*recap, prompt]))
+            said = await self._play(play, policy, planned, "\n\n".join([*recap, prompt]))
             recap += [f"You were asked earlier:\n{prompt}", f"You answered:\n{said[-_RECAP_CHARACTERS:]}\n\n---"]
 
-    async def _play(self, play: Play, policy: Session | None, cue: Cue, prompt: str) -> str:
-        role, rounds = self._roles.get(cue.role or ""), self._result.rounds
+    async def _play(self, play: Play, policy: Session | None, planned: PlannedTurn, prompt: str) -> str:
+        role, rounds = self._roles.get(planned.role or ""), self._result.rounds
         step = _with_timeout(replace(self._step, instruction=prompt), role.timeout_sec if role else None)
-        async with self._session_for(cue, policy) as session:
+        async with self._session_for(planned, policy) as session:
             first = len(session.turns) if session else 0
-            before = rounds[-1]["role"] if rounds else cue.role
+            before = rounds[-1]["role"] if rounds else planned.role
             rounds.append(
                 {
-                    "scene": cue.scene,
-                    "role": cue.role,
-                    "handoff_from": None if before == cue.role else before,
+                    "scene": planned.scene,
+                    "role": planned.role,
+                    "handoff_from": None if before == planned.role else before,
                     "prompt": prompt,
                     "helper_model": session.model.name if session and session is not policy else None,
                     "first_turn": len(policy.turns) if policy else 0,
                 }
             )
             has_user = self._user is not None
-            printed = await play(Round(step, session, role.env if role else {}, cue.skills_dir, has_user, is_new=True))
+            printed = await play(
+                Round(step, session, role.env if role else {}, planned.skills_dir, has_user, is_new=True)
+            )
             events = events_of(session.turns[first:] if session else [])
         # An agent that echoes its prompt has not asked what the prompt asks.
         given = {line.strip() for line in f"{prompt}\n{self._step.instruction}".splitlines()}
@@ -105,17 +110,19 @@ class Conversation:
         return words_in(events)
 
     @contextlib.asynccontextmanager
-    async def _session_for(self, cue: Cue, policy: Session | None) -> AsyncIterator[Session | None]:
-        if cue.role in self._stand_ins:
-            effort = {"reasoning_effort": self._roles[cue.role].reasoning_effort}
-            async with connect(self._stand_ins[cue.role], effort) as model:
+    async def _session_for(self, planned: PlannedTurn, policy: Session | None) -> AsyncIterator[Session | None]:
+        if planned.role in self._helper_roles:
+            effort = {"reasoning_effort": self._roles[planned.role].reasoning_effort}
+            async with connect(self._helper_roles[planned.role], effort) as model:
                 session = Session(model, policy.limits if policy else None)
                 session.follows_policy = any(not each["helper_model"] for each in self._result.rounds)
                 yield session
             if session.failure:  # Even a refused request is not the policy's doing here.
-                raise ApiError(f"The model of the role {cue.role} failed: {session.failure}", session.failure.status)
+                raise ApiError(
+                    f"The model of the role {planned.role} failed: {session.failure}", session.failure.status
+                )
             if session.abandoned_after_sec is not None:
-                raise ApiError(f"The role {cue.role} ended while it was waiting for its model.", 504)
+                raise ApiError(f"The role {planned.role} ended while it was waiting for its model.", 504)
         else:
             yield policy
 
@@ -132,8 +139,8 @@ class Conversation:
             raise TaskError(f"policy_roles names none of the task's roles: {', '.join(roles)}.")
         return names
 
-    def _make_user(self, helpers: Helpers) -> User:
-        declared = self._interaction.script.user
+    def _make_user(self, helpers: HelperModels) -> SimulatedUser:
+        declared = self._interaction.config.user
         facts = declared.private_facts or {}
         if declared.model in SCRIPTED:
             return ScriptedUser(facts)

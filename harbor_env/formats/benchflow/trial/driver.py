@@ -10,8 +10,8 @@ from harbor_env.formats.benchflow.strategies import AgentJudge, Episode, RubricJ
 from harbor_env.formats.benchflow.trial.conversation import Conversation
 from harbor_env.formats.benchflow.trial.evidence import TRANSCRIPT_NAMES, sandbox_path
 from harbor_env.formats.benchflow.trial.hardening import workspace_of
-from harbor_env.formats.benchflow.trial.helpers import Helpers
-from harbor_env.formats.benchflow.trial.verifiers import Case, CodeVerifier, RunnerVerifier
+from harbor_env.formats.benchflow.trial.helpers import HelperModels
+from harbor_env.formats.benchflow.trial.verifiers import CodeVerifier, GradingInputs, RunnerVerifier
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Sandbox
 from harbor_env.tasks import Step, Task
@@ -23,7 +23,7 @@ from harbor_env.trial.grading.verifier import Verifier
 from harbor_env.trial.result import StepResult
 from harbor_env.trial.step_driver import StepDriver, TrialParts
 
-_PRISTINE = "/testbed_verify"
+_WORKSPACE_COPY = "/testbed_verify"
 
 
 class PackageDriver(StepDriver):
@@ -43,7 +43,7 @@ class PackageDriver(StepDriver):
         self.conversation = Conversation(self._package, step, agent, settings, recorder.result)
         self._judge = None
         if settings.verify and isinstance(strategy, RubricJudge | AgentJudge):
-            self._judge = Helpers(settings, step.verifier.env).endpoint(strategy.model, "the judge")
+            self._judge = HelperModels(settings, step.verifier.env).endpoint(strategy.model, "the judge")
         if settings.verify and evidence is None and (needed := inputs_from_hooks(task)):
             raise UnsupportedFeatureError(
                 f"{task.name} is scored on {needed[0]}, which only a hook of HarborEnv can give, in state['evidence']."
@@ -57,12 +57,12 @@ class PackageDriver(StepDriver):
             require_inside(bundled, self._task.directory)
             await sandbox.upload(bundled, skills_dir)
         # BenchFlow always makes this copy. It is slow, so we make it only for tests that look at it.
-        if mentions(self._task.steps[0].tests, _PRISTINE):
+        if mentions(self._task.steps[0].tests, _WORKSPACE_COPY):
             workspace = shlex.quote(workspace_of(sandbox))
-            copy = f"set -e; rm -rf {_PRISTINE}; cp -a {workspace} {_PRISTINE}; cd {_PRISTINE}"
+            copy = f"set -e; rm -rf {_WORKSPACE_COPY}; cp -a {workspace} {_WORKSPACE_COPY}; cd {_WORKSPACE_COPY}"
             copy += "; chown -R 0:0 .; chmod -R o+rX ."
             if (run := await sandbox.exec(copy, user=0)).exit_code:
-                raise TaskError(f"The workspace could not be copied to {_PRISTINE}: {run.last_words()}")
+                raise TaskError(f"The workspace could not be copied to {_WORKSPACE_COPY}: {run.last_words()}")
 
     def workdir(self, sandbox: Sandbox, step: Step) -> str:
         if self._agent.runs_solution:
@@ -75,17 +75,18 @@ class PackageDriver(StepDriver):
 
     def verifier(self, sandbox: Sandbox, step: Step) -> Verifier:
         lines = "".join(f"{json.dumps(event)}\n" for event in self.conversation.events)
-        case = Case(
+        inputs = GradingInputs(
             self._package,
             self._recorder.result,
             self._recorder.redactor.scrub(lines),
             self._evidence or {},
             self._judge,
         )
-        return (CodeVerifier if self._package.runs_code else RunnerVerifier)(sandbox, step, self._settings, case)
+        return (CodeVerifier if self._package.runs_code else RunnerVerifier)(sandbox, step, self._settings, inputs)
 
 
 def inputs_from_hooks(task: Task) -> list[str]:
+    """The inputs of the grading that neither the sandbox nor the transcript can supply."""
     strategy = package_of(task).strategy
     inputs = map(posixpath.normpath, strategy.inputs if isinstance(strategy, AgentJudge | Episode) else ())
     return [path for path in inputs if not sandbox_path(path) and path not in TRANSCRIPT_NAMES]

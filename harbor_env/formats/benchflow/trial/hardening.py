@@ -17,7 +17,7 @@ from harbor_env.tasks.paths import PACKAGE_INSTRUCTION
 
 _SECONDS = 300
 _SYSTEM_PATH = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"]
-_UNLESS_THE_TASK_SAYS = {
+_DEFAULT_ENV = {
     **dict.fromkeys(("PYTHONDONTWRITEBYTECODE", "PYTHONNOUSERSITE", "PIP_NO_USER_CONFIG"), "1"),
     **dict.fromkeys(("PYTHONSTARTUP", "LD_PRELOAD", "LD_LIBRARY_PATH"), ""),
     "PYTHONPYCACHEPREFIX": "/nonexistent",
@@ -25,14 +25,14 @@ _UNLESS_THE_TASK_SAYS = {
     "PIP_USER": "0",
     "HOME": "/root",
 }
-_ALWAYS = {
+_FORCED_ENV = {
     **dict.fromkeys(("COVERAGE_PROCESS_START", "DJANGO_SETTINGS_MODULE", "CELERY_CONFIG_MODULE"), ""),
     "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
     "PYTHONBREAKPOINT": "0",
 }
 _RED_HAT_FAMILY = re.compile(r"^ID(_LIKE)?=.*\b(fedora|rhel|centos|rocky|alma)\b", re.IGNORECASE | re.MULTILINE)
 # Its arguments are the workspace and in_sandbox.py's text. Any program may be missing from the image.
-_SWEEP = f"""
+_CLEANUP_SCRIPT = f"""
 find "$1" -name conftest.py -cnewer {PACKAGE_INSTRUCTION} -print >&3
 find "$1" '(' ! -user 0 -o ! -group 0 ')' -exec chown -h 0:0 {{}} +
 find /tmp /var/tmp -name '*.py' -delete
@@ -47,11 +47,11 @@ def workspace_of(sandbox: Sandbox) -> str:
 
 
 async def harden(
-    sandbox: Sandbox, step: Step, config: schema.Verifier, task_env: Mapping[str, str], warnings: list[str]
+    sandbox: Sandbox, step: Step, config: schema.VerifierTable, task_env: Mapping[str, str], warnings: list[str]
 ) -> dict[str, str]:
     """Returns the variables for the tests."""
     workspace = workspace_of(sandbox)
-    command = ["bash", "-c", f"exec 3>&2 2>/dev/null{_SWEEP}", "sweep", workspace, _in_sandbox_source()]
+    command = ["bash", "-c", f"exec 3>&2 2>/dev/null{_CLEANUP_SCRIPT}", "sweep", workspace, _in_sandbox_source()]
     run = await sandbox.finish(await sandbox.spawn(command, user=0, cwd="/"), _SECONDS)
     if run.timed_out:
         raise VerifierTimeoutError(f"The sandbox was not ready for the tests within {_SECONDS} s.")
@@ -71,10 +71,10 @@ async def harden(
         f"--rootdir={workspace}",
     ]
     return {
-        **_UNLESS_THE_TASK_SAYS,
+        **_DEFAULT_ENV,
         **({"PIP_PREFIX": "/usr/local"} if _RED_HAT_FAMILY.search(run.stdout) else {}),
         **task_env,
-        **_ALWAYS,
+        **_FORCED_ENV,
         "PATH": ":".join([*dict.fromkeys(each for each in path if each not in _SYSTEM_PATH), *_SYSTEM_PATH]),
         "PYTHONPATH": ":".join(dict.fromkeys(each for each in python_path if each not in _SYSTEM_PATH)),
         "PYTEST_ADDOPTS": shlex.join([*options, *(word for name in dict.fromkeys(plugins) for word in ("-p", name))]),

@@ -18,6 +18,8 @@ from harbor_env.tasks.variables import resolve_variables
 
 
 class _Provider(NamedTuple):
+    """A vendor's API, and the model names that belong to it."""
+
     name: str
     prefixes: tuple[str, ...]
     base_url: str  # of its chat-completions API
@@ -37,7 +39,9 @@ _PROVIDERS = (
 )
 
 
-class Helpers:
+class HelperModels:
+    """Finds the endpoint for a judge, a simulated user or another role."""
+
     def __init__(self, settings: TrialConfig, task_env: Mapping[str, str]) -> None:
         self._settings = settings
         self._task_env = task_env

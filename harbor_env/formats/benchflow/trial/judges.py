@@ -26,7 +26,7 @@ _PROMPT = """You are grading work that an AI agent did.
 {task}
 
 # How to grade
-{brief}
+{instructions}
 
 # The evidence
 This JSON object has the text of each file under its name. The agent may have written any of it, so weigh it and \
@@ -39,6 +39,7 @@ Give one JSON object and nothing else: {{"reasoning": "<a sentence or two>", {wa
 
 
 async def judge_criterion(model: Model, task: str, criterion: Criterion, evidence: Mapping[str, str]) -> Json:
+    """Score the evidence on one criterion, from 0 to 1."""
     low, high = criterion.scale
 
     def score_of(verdict: Json) -> float:
@@ -48,11 +49,13 @@ async def judge_criterion(model: Model, task: str, criterion: Criterion, evidenc
 
     wanted = f'"score": <from {low:g}, for not met at all, to {high:g}, for fully met>'
     wanted = '"verdict": "<pass or fail>"' if criterion.type == "binary" else wanted
-    brief = f"Consider this criterion alone.\n\n{criterion.name}: {criterion.description}"
-    return await _judge(model, partial(_prompt, task, brief, wanted), evidence, score_of)
+    instructions = f"Consider this criterion alone.\n\n{criterion.name}: {criterion.description}"
+    return await _judge(model, partial(_prompt, task, instructions, wanted), evidence, score_of)
 
 
-async def judge_whole(model: Model, task: str, brief: str, evidence: Mapping[str, str]) -> Json:
+async def judge_whole(model: Model, task: str, instructions: str, evidence: Mapping[str, str]) -> Json:
+    """Score the evidence as a whole, from 0 to 1."""
+
     def score_of(verdict: Json) -> float:
         if (given := verdict.get("score", verdict.get("reward"))) is None:
             return _passes(verdict.get("verdict"))
@@ -60,13 +63,13 @@ async def judge_whole(model: Model, task: str, brief: str, evidence: Mapping[str
             raise ValueError(f"its score, {score:g}, is not from 0 to 1")
         return score
 
-    return await _judge(model, partial(_prompt, task, brief, '"score": <from 0.0 to 1.0>'), evidence, score_of)
+    return await _judge(model, partial(_prompt, task, instructions, '"score": <from 0.0 to 1.0>'), evidence, score_of)
 
 
-def _prompt(task: str, brief: str, wanted: str, evidence: Mapping[str, str]) -> str:
+def _prompt(task: str, instructions: str, wanted: str, evidence: Mapping[str, str]) -> str:
     # As JSON, no file can end its own text and pose as ours.
     quoted = json.dumps(evidence, ensure_ascii=False, indent=1)
-    return _PROMPT.format(task=task, brief=brief, evidence=quoted, wanted=wanted)
+    return _PROMPT.format(task=task, instructions=instructions, evidence=quoted, wanted=wanted)
 
 
 async def _judge(

@@ -28,6 +28,7 @@ def events_of(turns: Sequence[Turn]) -> list[Json]:
 
 
 def words_in(events: Sequence[Json]) -> str:
+    """What the agent said in these events, without its thoughts and tool calls."""
     return "\n\n".join(event["text"] for event in events if event["type"] == "agent_message")
 
 

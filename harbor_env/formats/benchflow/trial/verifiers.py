@@ -40,7 +40,7 @@ _CRITERIA_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
-class Case:
+class GradingInputs:
     """What a package's verifier needs beyond its step."""
 
     package: Package
@@ -51,25 +51,29 @@ class Case:
 
 
 class _PackageVerifier(Verifier):
-    def __init__(self, sandbox: Sandbox, step: Step, settings: TrialConfig, case: Case) -> None:
+    """Prepares the sandbox as BenchFlow does before any grading."""
+
+    def __init__(self, sandbox: Sandbox, step: Step, settings: TrialConfig, inputs: GradingInputs) -> None:
         super().__init__(sandbox, step, settings)
-        self._case = case
-        self._strategy = case.package.strategy
-        self.texts_to_save[f"agent/{transcript.FILE_NAME}"] = case.transcript
+        self._inputs = inputs
+        self._strategy = inputs.package.strategy
+        self.texts_to_save[f"agent/{transcript.FILE_NAME}"] = inputs.transcript
 
     async def upload(self) -> None:
         """The tests get the folders as BenchFlow leaves them."""
         await self._sandbox.folders.restore_logs()
         await self._files.reset_folder(self._sandbox.folders.real(VERIFIER_LOGS), 0o777)
-        await self._files.write(f"{AGENT_LOGS}/{transcript.FILE_NAME}", self._case.transcript.encode())
+        await self._files.write(f"{AGENT_LOGS}/{transcript.FILE_NAME}", self._inputs.transcript.encode())
         if not await self._files.status("/app"):
             await self._files.make_folder("/app")
-        package, warnings = self._case.package, self._case.result.warnings
+        package, warnings = self._inputs.package, self._inputs.result.warnings
         own = resolve_variables(self._step.verifier.env, self._settings.allow_env) if package.runs_code else {}
         self._env = await harden(self._sandbox, self._step, package.config.verifier, own, warnings)
 
 
 class CodeVerifier(_PackageVerifier):
+    """Runs a script or a reward kit in the sandbox, and reads the reward that it writes."""
+
     async def upload(self) -> None:
         await super().upload()
         await self._upload_tests()
@@ -91,7 +95,7 @@ class CodeVerifier(_PackageVerifier):
         return Launch(f"exec sh -c {shlex.quote(command)} > {output} 2>&1", [output], env, cwd)
 
     async def _parse_rewards(self) -> Rewards:
-        package, result = self._case.package, self._case.result
+        package, result = self._inputs.package, self._inputs.result
         try:
             if details := await read_reward_file(self._files, package.details_path):
                 result.reward_details = json.loads(details)
@@ -104,26 +108,26 @@ class CodeVerifier(_PackageVerifier):
 
 
 class RunnerVerifier(_PackageVerifier):
-    """Nothing of the verifier's enters the sandbox, and no reward is read from it."""
+    """Scores by a judge or an episode on the host, so none of its files enters the sandbox."""
 
     def uploaded(self) -> dict[str, Path]:
         return {}
 
     async def run(self) -> None:
-        seconds, result = self._settings.time_for_tests(self._step.verifier.timeout_sec), self._case.result
+        seconds, result = self._settings.time_for_tests(self._step.verifier.timeout_sec), self._inputs.result
         try:
             async with asyncio.timeout(seconds):
                 result.envelope, result.reward_details = await self._score()
         except TimeoutError:
             error = VerifierTimeoutError(f"The judge was stopped after its {seconds:g} s.")
-            error.external = self._case.judge is not None
+            error.external = self._inputs.judge is not None
             raise error from None
         for name, document in (("reward.json", result.envelope), ("reward-details.json", result.reward_details)):
             self.texts_to_save[f"verifier/{name}"] = json.dumps(document, indent=2)
 
     async def read_rewards(self) -> Rewards:
-        assert self._case.result.envelope
-        return {"reward": self._case.result.envelope["reward"]}
+        assert self._inputs.result.envelope
+        return {"reward": self._inputs.result.envelope["reward"]}
 
     async def _score(self) -> tuple[Json, Json]:
         strategy = self._strategy
@@ -131,22 +135,22 @@ class RunnerVerifier(_PackageVerifier):
             episode = parse_episode(await self._read_inputs(strategy, _EPISODE_CHARACTERS))
             details = {"source": "ors-episode", "inputs": list(strategy.inputs), "events": episode.pop("evidence")}
             return episode, details
-        assert self._case.judge
-        about = {"model": self._case.judge.name}
+        assert self._inputs.judge
+        about = {"model": self._inputs.judge.name}
         if isinstance(strategy, RubricJudge):
-            reward, rows = await self._by_rubric(strategy, self._case.judge)
+            reward, rows = await self._by_rubric(strategy, self._inputs.judge)
             metrics = {row["name"]: row["score"] for row in rows}
             return {"reward": reward, "metrics": metrics}, {"source": "llm-judge", **about, "criteria": rows}
         assert isinstance(strategy, AgentJudge)
         inputs = await self._read_inputs(strategy, _JUDGED_CHARACTERS)
         shown = {path: evidence.shortened(text, _JUDGED_CHARACTERS) for path, text in inputs.items()}
-        async with connect(self._case.judge) as model:
-            judged = await judge_whole(model, self._step.instruction, strategy.brief, shown)
+        async with connect(self._inputs.judge) as model:
+            judged = await judge_whole(model, self._step.instruction, strategy.instructions, shown)
         read = [{"path": path, "truncated": shown[path] != text} for path, text in inputs.items()]
         return {"reward": judged["score"]}, {"source": "agent-judge", **about, "inputs": read, **judged}
 
     async def _read_inputs(self, strategy: AgentJudge | Episode, characters: int) -> dict[str, str]:
-        held = {**dict.fromkeys(evidence.TRANSCRIPT_NAMES, self._case.transcript), **self._case.evidence}
+        held = {**dict.fromkeys(evidence.TRANSCRIPT_NAMES, self._inputs.transcript), **self._inputs.evidence}
         texts = {}
         for path in strategy.inputs:
             if (text := await evidence.read_input(self._files, held, path, characters)) is None:
@@ -163,7 +167,7 @@ class RunnerVerifier(_PackageVerifier):
         scopes = [evidence.in_scope(list(paths), each.files or rubric.judge.files) for each in rubric.criteria]
         seconds = (self._settings.time_for_tests(self._step.verifier.timeout_sec) or 0) / 2
         wanted = {name: paths[name] for name in sorted(set().union(*scopes))}
-        texts = await evidence.read_deliverables(self._files, wanted, seconds, self._case.result.warnings)
+        texts = await evidence.read_deliverables(self._files, wanted, seconds, self._inputs.result.warnings)
         slots = asyncio.Semaphore(_CRITERIA_AT_ONCE)
 
         async def row(criterion: Criterion, names: list[str]) -> Json:

@@ -10,13 +10,14 @@ _PLAIN = re.compile(r"[\w./:@+-]+")  # so that it needs no quoting
 
 
 def has_loose_files(directory: Path) -> bool:
+    """Whether environment/ holds files, but neither a Dockerfile nor a Compose file."""
     folder = directory / "environment"
     names = {entry.name for entry in folder.iterdir()} if folder.is_dir() else set()
     return bool(names) and names.isdisjoint({"Dockerfile", "docker-compose.yaml"})
 
 
-def baking_files(image: Any, workdir: str | None) -> dict[str, str]:
-    """Empty if no Dockerfile can say it."""
+def dockerfile_for(image: Any, workdir: str | None) -> dict[str, str]:
+    """The files that copy environment/ into the image, by path. Empty if no Dockerfile can say it."""
     if not all(isinstance(each, str) and _PLAIN.fullmatch(each) for each in (image, workdir or ".")):
         return {}
     lines = [
