@@ -85,7 +85,8 @@ def __dir__() -> list[str]:
 def _require_classic_verifiers(name: str) -> None:
     from importlib.metadata import version
 
-    if not (found := version("verifiers")).startswith("0.3."):
+    found = version("verifiers")
+    if not found.startswith("0.3."):
         raise ImportError(
             f"{name} is built on verifiers' Environment.rollout, which only 0.3 has, and {found} is installed. "
             "Use Runner, or the verifiers.v1 plug-in, whose id is harbor-env-v1, or install 'verifiers==0.3.1'."

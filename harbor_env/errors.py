@@ -213,6 +213,7 @@ def describe_invalid(error: "ValidationError") -> str:
     """On one line: each key, and what is wrong with it."""
     problems = []
     for each in error.errors():
-        key, problem = ".".join(map(str, each["loc"])), each["msg"].removeprefix("Value error, ")
+        key = ".".join(map(str, each["loc"]))
+        problem = each["msg"].removeprefix("Value error, ")
         problems.append(f"{key}: {problem}" if key else problem)
     return "; ".join(problems)

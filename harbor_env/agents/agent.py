@@ -60,7 +60,8 @@ class Workspace:
         return await self.sandbox.finish(self.latest, timeout)
 
     async def run_to_success(self, command: str, env: Mapping[str, str] | None = None) -> None:
-        if (result := await self.run(command, env)).exit_code:
+        result = await self.run(command, env)
+        if result.exit_code:
             raise NonZeroAgentExitCodeError(
                 f"The agent exited with status {result.exit_code}. {result.last_words()}".strip()
             )

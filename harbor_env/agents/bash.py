@@ -14,7 +14,8 @@ _SYSTEM = (
     "You are working in a Linux shell, in {workdir}. Do the task with the bash tool. Each command starts afresh in "
     "that folder. {questions} When the task is done, reply without calling the tool."
 )
-_NO_USER, _USER = "Nobody can answer questions.", "To ask the user something, reply with the question and no tool call."
+_NO_USER = "Nobody can answer questions."
+_USER = "To ask the user something, reply with the question and no tool call."
 _TOOL = {
     "type": "function",
     "function": {
@@ -70,8 +71,11 @@ async def _run(workspace: Workspace, function: Json) -> str:
     except ValueError as error:  # text that no command line can hold
         return f"Error: {error}"
     output = result.stdout + result.stderr
-    if (excess := len(output) - _OUTPUT_CHARACTERS) > 0:
+    excess = len(output) - _OUTPUT_CHARACTERS
+    if excess > 0:
         output = (
             f"{output[: _OUTPUT_CHARACTERS // 2]}\n[{excess} characters left out]\n{output[-_OUTPUT_CHARACTERS // 2 :]}"
         )
-    return output + (f"[stopped after {seconds:g} s]" if result.timed_out else f"[exit status {result.exit_code}]")
+    if result.timed_out:
+        return f"{output}[stopped after {seconds:g} s]"
+    return f"{output}[exit status {result.exit_code}]"

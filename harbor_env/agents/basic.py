@@ -9,7 +9,9 @@ class CommandAgent(Agent):
     speaks_on_stdout = True
 
     def __init__(self, command: str, install: Install | None = None, name: str = "command") -> None:
-        self.command, self.install, self.name = command, install, name
+        self.command = command
+        self.install = install
+        self.name = name
 
     async def run(self, workspace: Workspace) -> None:
         await workspace.run_to_success(self.command)
@@ -29,8 +31,10 @@ class Oracle(Agent):
         if workspace.rules.strict_scripts:
             await files.upload(solution, "/oracle")
             return await workspace.run_to_success("bash /oracle/solve.sh")
-        await files.upload(solution, place := f"/{solution.name}", harborignore=workspace.rules.reads_harborignore)
-        await files.make_executable(script := f"{place}/solve.sh")
+        place = f"/{solution.name}"
+        script = f"{place}/solve.sh"
+        await files.upload(solution, place, harborignore=workspace.rules.reads_harborignore)
+        await files.make_executable(script)
         # The subshell lets bash take over a script that has no #! line.
         command = f"bash {script}" if workspace.rules.oracle_runs_by_bash else f"({script})"
         await workspace.run(f"{command} > {self.log} 2>&1", {"DEBIAN_FRONTEND": "noninteractive"})

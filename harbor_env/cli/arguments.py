@@ -16,7 +16,8 @@ def pairs(separator: str) -> Any:
     def parse(_context: click.Context, _parameter: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
         if any(separator not in value for value in values):
             raise click.BadParameter(f"expected a name and a value with {separator!r} between them")
-        return dict(value.partition(separator)[::2] for value in values)
+        parts = (value.partition(separator) for value in values)
+        return {name: value for name, _, value in parts}
 
     return parse
 

@@ -55,9 +55,8 @@ def check(
         for name, problems in report.items():
             for each in problems:
                 click.echo(printable(f"{name}: {each.severity}: {each.message} [{each.code}]"))
-        click.echo(
-            f"{len(report) - len(unfit)} of {len(report)} tasks are fit{'' if live else ', by their files alone'}."
-        )
-    sys.exit(
-        2 if any(each.code == "not-run" for problems in report.values() for each in problems) else int(bool(unfit))
-    )
+        qualifier = "" if live else ", by their files alone"
+        click.echo(f"{len(report) - len(unfit)} of {len(report)} tasks are fit{qualifier}.")
+    if any(each.code == "not-run" for problems in report.values() for each in problems):
+        sys.exit(2)
+    sys.exit(1 if unfit else 0)

@@ -28,15 +28,17 @@ def convert(
     from harbor_env.cli.display import printable
     from harbor_env.formats.benchflow.convert.convert import Converted, convert_tasks
 
-    converted, degraded, failed = 0, 0, 0
+    converted = degraded = failed = 0
     with plain_errors():
         for each in convert_tasks(source, destination, names or None, layout, overwrite=overwrite):
             if isinstance(each, Converted):
-                converted, degraded = converted + 1, degraded + bool(each.losses)
+                converted += 1
+                if each.losses:
+                    degraded += 1
                 for loss in each.losses:
                     click.echo(printable(f"{each.name}: {loss.path}: {loss.reason}."))
             else:
                 failed += 1
                 click.echo(printable(f"Error: {each}"), err=True)
     click.echo(printable(f"{converted} of {converted + failed} tasks are in {destination}, {degraded} with losses."))
-    sys.exit(int(bool(failed)))
+    sys.exit(1 if failed else 0)

@@ -30,7 +30,9 @@ def make_table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> Tab
 
 def cell(value: object) -> str:
     """A value as a table shows it."""
-    return "-" if value is None else f"{value:.3f}" if isinstance(value, float) else str(value)
+    if value is None:
+        return "-"
+    return f"{value:.3f}" if isinstance(value, float) else str(value)
 
 
 def lines(values: Mapping[str, object]) -> str | None:

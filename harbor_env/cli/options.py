@@ -58,7 +58,8 @@ def _as_flag(option: Option, schema: dict[str, Any]) -> Callable[[Any], Any]:
     elif schema["type"] == "array":
         how["multiple"] = True
     elif schema["type"] == "object":
-        how |= {"multiple": True, "callback": pairs(":" if ":" in (option.metavar or "") else "=")}
+        separator = ":" if ":" in (option.metavar or "") else "="
+        how |= {"multiple": True, "callback": pairs(separator)}
     elif "enum" in schema:
         how["type"] = click.Choice(schema["enum"])
     help = f"{option.description}  [default: {default}]" if default else option.description

@@ -35,7 +35,8 @@ def run_with_display(job: Job, *, quiet: bool) -> int:
     """Run the job and return the exit status."""
     console, logger = make_console(stderr=True), logging.getLogger("harbor_env")
     logger.setLevel(job.config.log_level.upper())
-    logger.addHandler(log := _ConsoleLog(console))
+    log = _ConsoleLog(console)
+    logger.addHandler(log)
     columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     try:
         with Progress(*columns, TextColumn("{task.fields[live]}"), console=console, disable=quiet) as progress:
@@ -50,7 +51,8 @@ def run_with_display(job: Job, *, quiet: bool) -> int:
     finally:
         logger.removeHandler(log)
     _print_closing(job, result)
-    return int(any(record.error_owner == "infrastructure" or TASK_CHANGED in record.caveats for record in job.records))
+    incomplete = any(record.error_owner == "infrastructure" or TASK_CHANGED in record.caveats for record in job.records)
+    return 1 if incomplete else 0
 
 
 def _progress_callback(job: Job, progress: Progress) -> Callable[[Record], None]:
@@ -73,7 +75,8 @@ def _progress_callback(job: Job, progress: Progress) -> Callable[[Record], None]
 
 
 async def _run_until_signalled(job: Job, on_trial: Callable[[Record], None]) -> Json:
-    if (task := asyncio.current_task()) and threading.current_thread() is threading.main_thread():
+    task = asyncio.current_task()
+    if task and threading.current_thread() is threading.main_thread():
         for each in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(each, task.cancel)
     return await job.run(on_trial)
@@ -91,7 +94,8 @@ def _print_closing(job: Job, result: Json) -> None:
         for group, stats in result["stats"]["evals"].items()
     ]
     console.print(make_table(["agent, model, dataset", "trials", "scores", "errors"], rows))
-    if tampered := sum(bool(record.tampering) for record in job.records):
+    tampered = sum(bool(record.tampering) for record in job.records)
+    if tampered:
         console.print(f"Tampering was flagged in {tampered} of {len(job.records)} trials.")
     for caveat, count in Counter(caveat for record in job.records for caveat in record.caveats).items():
         console.print(f"Note: {count} of {len(job.records)} trials {caveat}.", style="yellow")

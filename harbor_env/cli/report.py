@@ -36,29 +36,24 @@ def _print(figures: dict[str, Any], written: list[str]) -> None:
     from harbor_env.jobs.stats import flat_scores
 
     console = make_console()
-    rows = [
-        (
-            *(
-                each["label"],
-                f"{each['counted']} of {each['trials']}",
-                each["mean_reward"],
-                interval_text(each["interval"]),
-            ),
-            lines(flat_scores(each)),
-            lines(
-                {owner: sum(types.values()) for owner, types in each["errors"].items()}
-                | ({"tampered": each["tampered"]} if each["tampered"] else {})
-            ),
-        )
-        for each in figures["checkpoints"]
-    ]
+    rows = []
+    for each in figures["checkpoints"]:
+        trouble = {owner: sum(types.values()) for owner, types in each["errors"].items()}
+        if each["tampered"]:
+            trouble["tampered"] = each["tampered"]
+        counted = f"{each['counted']} of {each['trials']}"
+        interval = interval_text(each["interval"])
+        rows.append((each["label"], counted, each["mean_reward"], interval, lines(flat_scores(each)), lines(trouble)))
     headings = ["checkpoint", "counted", "reward", "95% interval", "metrics", "trouble"]
     console.print(make_table(headings, rows))
     ranked = sorted((each for each in figures["checkpoints"] if each["counted"]), key=lambda each: each["mean_reward"])
-    best = {each["dataset"]: each["label"] for each in ranked}.values()
+    best = {each["dataset"]: each["label"] for each in ranked}.values()  # The last of each dataset stays.
     against_the_best = [
         (
-            *(each["ahead"], each["behind"], each["difference"], interval_text(each["interval"])),
+            each["ahead"],
+            each["behind"],
+            each["difference"],
+            interval_text(each["interval"]),
             f"{each['p_adjusted']:.2g}",
             "yes" if each["significant"] else "not shown",
         )
@@ -67,7 +62,8 @@ def _print(figures: dict[str, Any], written: list[str]) -> None:
     ]
     if against_the_best:
         console.print(make_table(["ahead", "behind", "by", "95% interval", "p", "beyond chance"], against_the_best))
-    always, never = (len(figures["no_signal"][kind]) for kind in ("always", "never"))
+    always = len(figures["no_signal"]["always"])
+    never = len(figures["no_signal"]["never"])
     console.print(f"Tasks with no learning signal: {always} always solved, {never} never.")
     for note in figures["notes"]:
         console.print(printable(f"Note: {note}"), style="yellow", soft_wrap=True)

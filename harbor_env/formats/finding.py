@@ -41,11 +41,11 @@ def select(found: dict[str, T], names: Sequence[str], path: str | Path) -> list[
     """The entries with these names, in that order. An unknown name gets a suggestion."""
     if isinstance(names, str) or not names:
         raise TaskError(f"tasks must be a list of one or more names, or None for all; got {names!r}.")
-    missing = [
-        name + "".join(f" (did you mean {near}?)" for near in difflib.get_close_matches(name, found, n=1))
-        for name in names
-        if name not in found
-    ]
+    missing = []
+    for name in names:
+        if name not in found:
+            near = difflib.get_close_matches(name, found, n=1)
+            missing.append(f"{name} (did you mean {near[0]}?)" if near else name)
     if missing:
         raise TaskError(f"{path} has no task named {', '.join(missing)}.")
     return [found[name] for name in dict.fromkeys(names)]

@@ -96,4 +96,6 @@ def _read_step(directory: Path, config: TaskConfig, step: StepConfig) -> Step:
 
 def _own_settings(section: NetworkSection) -> dict[str, Any]:
     own = {key: value for key, value in section if value is not None}
-    return own | ({"allowed_hosts": section.allowed_hosts} if section.network_mode else {})
+    if section.network_mode:
+        own["allowed_hosts"] = section.allowed_hosts
+    return own

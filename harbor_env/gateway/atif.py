@@ -23,7 +23,8 @@ def to_atif(turns: Sequence[Turn], agent: str, version: str, model: str) -> Json
         for index, message in enumerate(messages[len(seen) :]):
             if message["role"] == "assistant":
                 if index or not continued:  # Otherwise it is the previous turn's answer, sent back.
-                    steps.append(previous := _agent_step(message) | {"is_copied_context": True, "extra": extra})
+                    previous = _agent_step(message) | {"is_copied_context": True, "extra": extra}
+                    steps.append(previous)
             elif message.get("tool_call_id") in [call["tool_call_id"] for call in previous.get("tool_calls", ())]:
                 result = {"source_call_id": message["tool_call_id"], "content": text_of(message)}
                 previous.setdefault("observation", {"results": []})["results"].append(result)
@@ -35,7 +36,10 @@ def to_atif(turns: Sequence[Turn], agent: str, version: str, model: str) -> Json
             _agent_step(turn.message)
             | {"timestamp": when, "model_name": model, "metrics": _metrics(turn), "extra": extra}
         )
-        branches[branch : branch + 1] = [(messages, steps[-1])]
+        if continued:
+            branches[branch] = (messages, steps[-1])
+        else:
+            branches.append((messages, steps[-1]))
     tools = next((turn.request["tools"] for turn in turns if turn.request.get("tools")), None)
     return {
         "schema_version": "ATIF-v1.7",

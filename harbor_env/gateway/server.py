@@ -85,9 +85,8 @@ class RequestHandler:
 
     async def _route(self, request: web.BaseRequest, kind: type[Dialect], content: bytearray) -> web.StreamResponse:
         keys = (request.headers.get(name, "").removeprefix("Bearer ") for name in ("Authorization", "x-api-key"))
-        if self._closed or not any(
-            secrets.compare_digest(key.encode(errors="replace"), self.token.encode()) for key in keys
-        ):
+        has_key = any(secrets.compare_digest(key.encode(errors="replace"), self.token.encode()) for key in keys)
+        if self._closed or not has_key:
             raise ApiError("Use the key in OPENAI_API_KEY or ANTHROPIC_API_KEY.", 401)
         if request.method == "GET" and request.path.startswith("/v1/models"):
             return web.json_response(self._models(kind, one=request.path.rstrip("/") != "/v1/models"))
@@ -147,7 +146,11 @@ async def _respond(request: web.BaseRequest, dialect: Dialect, answering: asynci
     streamed = bool(dialect.body.get("stream"))
     content_type = "text/event-stream" if streamed else "application/json"
     slow = web.StreamResponse(headers={"Content-Type": content_type})
-    while not (await asyncio.wait([answering], timeout=STREAM_KEEP_ALIVE_SEC if streamed else PLAIN_KEEP_ALIVE_SEC))[0]:
+    keep_alive_sec = STREAM_KEEP_ALIVE_SEC if streamed else PLAIN_KEEP_ALIVE_SEC
+    while True:
+        done, _ = await asyncio.wait([answering], timeout=keep_alive_sec)
+        if done:
+            break
         await slow.prepare(request)
         await slow.write((dialect.keep_alive() if streamed else " ").encode())
     try:

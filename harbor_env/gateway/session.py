@@ -33,7 +33,8 @@ class Session:
         self.failure: ApiError | None = None  # the latest that no retry overcame
         self.abandoned_after_sec: float | None = None  # the wait of a call that was cut off
         self.follows_policy = False  # as another role does, whose very first prompt the policy may have filled
-        self._failed_at, self._failed_with_tools = 0.0, False
+        self._failed_at = 0.0
+        self._failed_with_tools = False
         self.limits = limits or Limits()
         self.on_turn: Callable[[Turn], Awaitable[None]] | None = None
         self._calls_under_way = 0
@@ -43,7 +44,8 @@ class Session:
     @property
     def lasting_limit(self) -> str | None:
         """The limit that would refuse even the first call of an agent that starts afresh."""
-        return None if (limit := self._reached_limit()) == _FULL_CONTEXT else limit
+        limit = self._reached_limit()
+        return None if limit == _FULL_CONTEXT else limit
 
     def begin_step(self) -> None:
         """The agent starts afresh, with an empty context. The limits on turns and tokens span the steps."""
@@ -76,7 +78,8 @@ class Session:
             self.abandoned_after_sec = time.time() - started
             raise
         except Exception as error:
-            self._note_failure(failure := ApiError(f"The model's answer could not be recorded: {error!r}"), request)
+            failure = ApiError(f"The model's answer could not be recorded: {error!r}")
+            self._note_failure(failure, request)
             raise failure from error
         finally:
             self._calls_under_way -= 1
@@ -107,7 +110,9 @@ class Session:
             self.limit = self.limit or (error.limit if isinstance(error, CallLimitError) else _FULL_CONTEXT)
             self.limit_reached.set()
         elif has_tools or not (self.failure and self._failed_with_tools):
-            self.failure, self._failed_at, self._failed_with_tools = error, time.time(), has_tools
+            self.failure = error
+            self._failed_at = time.time()
+            self._failed_with_tools = has_tools
 
     def _reached_limit(self) -> str | None:
         turns, tokens = self.limits.max_turns, self.limits.max_completion_tokens

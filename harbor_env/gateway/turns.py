@@ -83,13 +83,16 @@ def side_calls(turns: Sequence[Turn]) -> list[bool]:
     uses_tools = any(turn.request.get("tools") for turn in turns)
     names = Counter(str(turn.request.get("model")) for turn in turns)
     usual = max(names.values(), default=0)
-    return [
-        not turn.request.get("tools")
-        and (uses_tools or names[str(turn.request.get("model"))] < usual)
-        and all(message["role"] != "assistant" for message in turn.request["messages"])
-        and not _answer_reappears(turn, turns[index + 1 :])
-        for index, turn in enumerate(turns)
-    ]
+
+    def is_side_call(index: int, turn: Turn) -> bool:
+        if turn.request.get("tools"):
+            return False
+        is_unusual = uses_tools or names[str(turn.request.get("model"))] < usual
+        if not is_unusual or any(message["role"] == "assistant" for message in turn.request["messages"]):
+            return False
+        return not _answer_reappears(turn, turns[index + 1 :])
+
+    return [is_side_call(index, turn) for index, turn in enumerate(turns)]
 
 
 def _answer_reappears(turn: Turn, later: Sequence[Turn]) -> bool:
@@ -99,8 +102,6 @@ def _answer_reappears(turn: Turn, later: Sequence[Turn]) -> bool:
         exchange = (text_of(turn.request["messages"][-1]), answer)
         return any((text_of(asked), text_of(said).strip()) == exchange for asked, said in pairwise(messages))
     # An agent may keep only the summary's end, or reformat its edges.
-    samples = [
-        answer[start : start + _DISTINCTIVE_LENGTH]
-        for start in ((len(answer) - _DISTINCTIVE_LENGTH) * n // 8 for n in (4, 7))
-    ]
+    last_start = len(answer) - _DISTINCTIVE_LENGTH
+    samples = [answer[start : start + _DISTINCTIVE_LENGTH] for start in (last_start // 2, last_start * 7 // 8)]
     return any(sample in text_of(message) for message in messages for sample in samples)

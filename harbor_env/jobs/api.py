@@ -63,8 +63,11 @@ def reopen_job(folder: str | Path, **options: Any) -> Job:
 def make_job(path: str | Path | None, **options: Any) -> Job:
     """A new job, from a job file or from tasks and options. Nothing runs yet."""
     file = Path(path).expanduser() if path else None
-    if not (file and file.suffix.lower() in (".yaml", ".yml", ".json") and not file.is_dir()):
+    if file is None or file.suffix.lower() not in (".yaml", ".yml", ".json") or file.is_dir():
         return Job.create(config_from_options(path, **options))
-    if refused := sorted(options.keys() - {"job_name", "jobs_dir", *_WHERE_AND_HOW_FAST}):
+    refused = sorted(options.keys() - {"job_name", "jobs_dir", *_WHERE_AND_HOW_FAST})
+    if refused:
         raise ValueError(f"With a job file, set {', '.join(refused)} in the file.")
-    return Job.from_file(file, **{"name" if key == "job_name" else key: value for key, value in options.items()})
+    if "job_name" in options:
+        options["name"] = options.pop("job_name")
+    return Job.from_file(file, **options)

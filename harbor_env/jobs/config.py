@@ -77,7 +77,10 @@ class ModelConfig(Strict):
         return self.label or self.name
 
     def cost(self, input_tokens: int | None, output_tokens: int | None) -> float | None:
-        return self.prices and ((input_tokens or 0) * self.prices[0] + (output_tokens or 0) * self.prices[1]) / 1e6
+        if self.prices is None:
+            return None
+        input_price, output_price = self.prices
+        return ((input_tokens or 0) * input_price + (output_tokens or 0) * output_price) / 1e6
 
 
 class JobAgent(Strict):
@@ -103,7 +106,9 @@ class DatasetConfig(Strict):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        if (self.path is None) == (self.registry is None) or (self.registry is None) != (self.name is None):
+        from_folder = self.path is not None and self.registry is None and self.name is None
+        from_registry = self.path is None and self.registry is not None and self.name is not None
+        if not (from_folder or from_registry):
             raise ValueError("give either a path, or a registry and the name of a dataset in it")
         if self.path and self.version:
             raise ValueError("a version goes with a registry")

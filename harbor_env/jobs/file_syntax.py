@@ -67,5 +67,6 @@ def _as_dict(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _require_distinct(keys: Iterable[str], where: str) -> None:
-    if twice := [key for key, count in Counter(keys).items() if count > 1]:
+    twice = [key for key, count in Counter(keys).items() if count > 1]
+    if twice:
         raise ValueError(f"the key {twice[0]} appears twice{where}")

@@ -23,7 +23,8 @@ from harbor_env.jobs.store import as_stored, lock_folder, read_json, write_json
 from harbor_env.jobs.trial_writer import TrialWriter
 from harbor_env.trial.result import now
 
-_SAVE_EVERY_SEC, _SAVING_SHARE = 5, 0.01
+_SAVE_EVERY_SEC = 5
+_SAVING_SHARE = 0.01  # of the job's time, at most
 
 
 class StoredJob(Strict):
@@ -53,7 +54,8 @@ class Job:
     def create(cls, config: JobConfig, job_file: Json | None = None) -> Self:
         """Checks everything that can be checked before the job's folder is made."""
         list_pairs(config)  # before any fetching
-        job = cls(stored_job := StoredJob(id=str(uuid.uuid4()), started_at=now(), job=config, tasks=pin_tasks(config)))
+        stored_job = StoredJob(id=str(uuid.uuid4()), started_at=now(), job=config, tasks=pin_tasks(config))
+        job = cls(stored_job)
         try:
             config.directory.mkdir(parents=True)
         except FileExistsError:
@@ -81,11 +83,12 @@ class Job:
             if not (stored_agent.get("is_instance") and stored_agent["name"] == agent.name):
                 raise ValueError(f"This job did not begin with an instance of an agent named {agent.name}.")
             stored_agent["instance"] = agent
-        stored_job, lock = StoredJob.model_validate(section), lock_folder(folder)
+        stored_job = StoredJob.model_validate(section)
+        lock = lock_folder(folder)
         try:
             require_unchanged(stored_job.tasks)
             job = cls(stored_job)
-            job.records = [record for planned in job.planned if (record := job._finished_record(planned))]
+            job.records = [record for record in map(job._finished_record, job.planned) if record]
         except BaseException:
             os.close(lock)
             raise
@@ -94,7 +97,8 @@ class Job:
 
     async def run(self, on_trial: Callable[[Record], None] = lambda record: None) -> Json:
         """Returns the totals, in the shape of Harbor's result.json. A job runs once."""
-        queue = iter(missing := self._missing())
+        missing = self._missing()
+        queue = iter(missing)
         try:
             self._save(over=False)
             async with asyncio.TaskGroup() as workers:
@@ -127,7 +131,9 @@ class Job:
         except (FileNotFoundError, ValueError):  # A crash of the machine can leave an empty file.
             return None
         record = record_of(name, document)
-        return record if record.error_owner != "infrastructure" and record.checksum == planned.pinned.checksum else None
+        if record.error_owner == "infrastructure" or record.checksum != planned.pinned.checksum:
+            return None
+        return record
 
     def _save(self, *, over: bool) -> Json:
         began, stored_job = time.monotonic(), self._stored_job

@@ -199,7 +199,8 @@ class JobFile(JobSection):
                 raise ValueError(f"{key}: set this with {_SET_ELSEWHERE[key]}")
             if key not in _OPTIONS:
                 hint = suggestion(key, [*JobFile.model_fields, *_OPTIONS - _SET_ELSEWHERE.keys()])
-                raise ValueError(f"{key}: this key is not supported{'.' if hint else ''}{hint}")
+                ending = f".{hint}" if hint else ""
+                raise ValueError(f"{key}: this key is not supported{ending}")
         try:
             self._settings()
         except ValidationError as error:
@@ -234,10 +235,13 @@ class JobFile(JobSection):
 
 
 def read_job_file(path: Path) -> JobFile:
-    if not isinstance(document := read_document(path), dict):
+    document = read_document(path)
+    if not isinstance(document, dict):
         raise ValueError(f"{path} must be a mapping, with agents and datasets.")
     try:
         return JobFile.model_validate(document)
     except ValidationError as error:
         problems = describe_invalid(error).replace("Extra inputs are not permitted", "this key is not supported")
-        raise ValueError(f"{path}: {problems}{'' if problems.endswith(('.', '?')) else '.'}") from None
+        if not problems.endswith((".", "?")):
+            problems += "."
+        raise ValueError(f"{path}: {problems}") from None

@@ -36,7 +36,12 @@ def pin_tasks(config: JobConfig) -> list[PinnedTask]:
                 raise
             raise TaskError(f"datasets.{index}: {error}") from None
         is_alone = sources[0].directory == dataset.path and config.layout == "harbor"
-        name = None if is_alone else dataset.path.name if dataset.path else dataset.name
+        if is_alone:
+            name = None
+        elif dataset.path:
+            name = dataset.path.name
+        else:
+            name = dataset.name
         if any(each.dataset == name for each in pinned):
             raise ValueError(f"datasets.{index}: two datasets are named {name}, so their results would mix.")
         pinned += [PinnedTask(dataset=name, source=each, checksum=_checksum_of(each)) for each in sources]
@@ -47,7 +52,8 @@ def require_unchanged(pinned: Sequence[PinnedTask]) -> None:
     for source in (each.source for each in pinned):
         if source.git_url and source.commit:
             checkout(source.git_url, source.commit, cache_dir())  # in case the cache has been emptied
-    if changed := [each.source for each in pinned if _checksum_of(each.source) != each.checksum]:
+    changed = [each.source for each in pinned if _checksum_of(each.source) != each.checksum]
+    if changed:
         listed = ", ".join(f"{source.name} ({source.directory})" for source in changed[:10])
         raise TaskError(f"{len(changed)} of the job's tasks changed or vanished since it began: {listed}.")
 

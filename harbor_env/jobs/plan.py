@@ -52,7 +52,8 @@ def plan_trials(config: JobConfig, pairs: Sequence[AgentModelPair], pinned: Sequ
 
 def list_pairs(config: JobConfig) -> list[AgentModelPair]:
     for kind, names in (("agents", [a.name for a in config.agents]), ("models", [m.shown_as for m in config.models])):
-        if twice := [name for name, count in Counter(names).items() if count > 1]:
+        twice = [name for name, count in Counter(names).items() if count > 1]
+        if twice:
             raise ValueError(f"Two {kind} have the same name, {twice[0]}, so their results could not be told apart.")
     if config.settings.max_turns and not config.models:
         raise ValueError("A limit on turns needs a model.")
@@ -70,12 +71,14 @@ def list_pairs(config: JobConfig) -> list[AgentModelPair]:
 def _pairs_of(given: JobAgent, config: JobConfig) -> Iterator[AgentModelPair]:
     if given.is_instance and given.instance is None:
         raise ValueError(f"The agent {given.name} was an instance. Give it again: resume_job(folder, agent=...).")
-    agent = make_agent((given.instance or given.name) if given.command is None else None, given.command, given.install)
-    if given.command is not None:
+    if given.command is None:
+        agent = make_agent(given.instance or given.name, install=given.install)
+        if agent.uses_model and not config.models:
+            raise ValueError(f"The {agent.name} agent needs a model.")
+    else:
+        agent = make_agent(run_command=given.command, install=given.install)
         install = agent.install and replace(agent.install, as_root=config.layout == "harbor")
         agent = CommandAgent(given.command, install, given.name)
-    elif agent.uses_model and not config.models:
-        raise ValueError(f"The {agent.name} agent needs a model.")
     env = expand(given.env, f"The env of {given.name}")
     settings = config.settings.model_copy(update={"agent": agent, "agent_env": env, "secrets": secrets_in(given.env)})
     for model in config.models if config.models and agent.uses_model else [None]:

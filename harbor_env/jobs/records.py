@@ -4,6 +4,7 @@ import contextlib
 import math
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 from harbor_env import errors
 from harbor_env.gateway import Json
@@ -43,7 +44,8 @@ class Record:
     @property
     def group(self) -> str:
         """Harbor's key for the trials that are scored together."""
-        return "__".join([self.agent, *([self.model] if self.model else []), self.dataset or "adhoc"])
+        parts = [self.agent, self.model] if self.model else [self.agent]
+        return "__".join([*parts, self.dataset or "adhoc"])
 
 
 def record_of(name: str, document: Json) -> Record:
@@ -60,35 +62,39 @@ def require_known_format(section: Json) -> Json:
 
 
 def _ours(name: str, trial: Json) -> Record:
-    rewards = trial["rewards"] and trial["rewards"] | {key: float(text) for key, text in trial["not_finite"].items()}
+    rewards = trial["rewards"]
+    if rewards:
+        rewards = rewards | {key: float(text) for key, text in trial["not_finite"].items()}
     of_steps = tuple(step["exception"] for step in trial["steps"] if step["exception"])
     outcome = Outcome(trial["task_name"], rewards, trial["exception"], of_steps, trial["rules"])
     error = trial["error"] or {}
-    stand_in = [f"ran on the {STAND_IN}"] if trial["image"] == STAND_IN else []
+    caveats = []
+    if trial["image"] == STAND_IN:
+        caveats.append(f"ran on the {STAND_IN}")
+    if trial["task_changed"]:
+        caveats.append(TASK_CHANGED)
+    caveats += [f"ran without its limit {limit}" for limit in trial["unenforced"]]
+    counts = outcome.counts_under(get_rules(trial["rules"]))
     return Record(
-        name,
-        trial["agent"],
-        trial["model"],
-        trial["dataset"],
-        trial["rules"],
-        outcome,
-        trial.get("evaluation_reward", trial["reward"]) if outcome.counts_under(get_rules(trial["rules"])) else None,
-        error.get("type"),
-        error.get("owner"),
-        error["message"][:_MESSAGE_CHARACTERS] if error else None,
-        trial["attempt"],
-        tuple(trial["tampering"]),
-        (
-            *stand_in,
-            *[TASK_CHANGED] * trial["task_changed"],
-            *(f"ran without its limit {limit}" for limit in trial["unenforced"]),
-        ),
-        trial["input_tokens"],
-        trial["output_tokens"],
-        trial["cost_usd"],
-        trial["timings"]["total"],
-        trial["task_checksum"],
-        trial["task_git_commit_id"],
+        name=name,
+        agent=trial["agent"],
+        model=trial["model"],
+        dataset=trial["dataset"],
+        rules=trial["rules"],
+        outcome=outcome,
+        reward=trial.get("evaluation_reward", trial["reward"]) if counts else None,
+        error_type=error.get("type"),
+        error_owner=error.get("owner"),
+        error_message=error["message"][:_MESSAGE_CHARACTERS] if error else None,
+        attempt=trial["attempt"],
+        tampering=tuple(trial["tampering"]),
+        caveats=tuple(caveats),
+        input_tokens=trial["input_tokens"],
+        output_tokens=trial["output_tokens"],
+        cost=trial["cost_usd"],
+        seconds=trial["timings"]["total"],
+        checksum=trial["task_checksum"],
+        commit=trial["task_git_commit_id"],
     )
 
 
@@ -103,10 +109,9 @@ def _harbors(name: str, trial: Json) -> Record:
     )
     error: Json = own or next(iter(of_steps), {})
     usage = [each["agent_result"] for each in (trial, *steps) if each.get("agent_result")]
-    input_tokens, output_tokens, cost = (
-        sum(known) if (known := [each[key] for each in usage if each.get(key) is not None]) else None
-        for key in ("n_input_tokens", "n_output_tokens", "cost_usd")
-    )
+    input_tokens = _sum_of("n_input_tokens", usage)
+    output_tokens = _sum_of("n_output_tokens", usage)
+    cost = _sum_of("cost_usd", usage)
     started, finished = (trial.get(key) and datetime.fromisoformat(trial[key]) for key in ("started_at", "finished_at"))
     return Record(
         name,
@@ -126,6 +131,11 @@ def _harbors(name: str, trial: Json) -> Record:
         checksum=trial.get("task_checksum"),
         commit=trial["task_id"].get("git_commit_id"),
     )
+
+
+def _sum_of(key: str, usage: list[Json]) -> Any:
+    known = [each[key] for each in usage if each.get(key) is not None]
+    return sum(known) if known else None
 
 
 def _rollouts(name: str, trial: Json) -> Record:

@@ -17,7 +17,8 @@ def expand(values: Mapping[str, str], where: str) -> dict[str, str]:
     """Fill in each `${NAME}` from this process's variables. `where` is for the error message."""
 
     def look_up(match: re.Match[str]) -> str:
-        if (value := os.environ.get(match["name"], match["default"])) is None:
+        value = os.environ.get(match["name"], match["default"])
+        if value is None:
             raise ValueError(f"{where} needs the variable {match['name']}, which is not set.")
         return value
 
@@ -39,12 +40,13 @@ def hide_secrets(document: Any, *, in_table: bool = False) -> Any:
         return document
     if in_table:
         return {name: _hidden(name, str(value)) for name, value in document.items()}
-    return {
-        key: value.partition("?")[0]  # A registry's token is in its query, and resuming needs no registry.
-        if key in ("registry", "url") and isinstance(value, str)
-        else hide_secrets(value, in_table=key in ("env", "extra_headers"))
-        for key, value in document.items()
-    }
+    hidden = {}
+    for key, value in document.items():
+        if key in ("registry", "url") and isinstance(value, str):
+            hidden[key] = value.partition("?")[0]  # A registry's token is in its query, and resuming needs no registry.
+        else:
+            hidden[key] = hide_secrets(value, in_table=key in ("env", "extra_headers"))
+    return hidden
 
 
 def _hidden(name: str, value: str) -> str:

@@ -37,7 +37,8 @@ def group_stats(records: Sequence[Record], metrics: Sequence[Metric]) -> Json:
     by_reward: dict[str, dict[Any, list[str]]] = defaultdict(lambda: defaultdict(list))
     for record in rewarded:
         for key, value in (record.outcome.rewards or {}).items():
-            by_reward[key][value if value == value else "nan"].append(record.name)
+            is_nan = value != value
+            by_reward[key]["nan" if is_nan else value].append(record.name)
     by_exception = defaultdict(list)
     for record in records:
         for exception in record.outcome.errors_under(rules):

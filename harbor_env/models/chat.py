@@ -69,7 +69,9 @@ def api_error(status: int | None, detail: str, api_key: object) -> ApiError:
     if status is None:
         return ApiError(f"The model gave no answer: {detail}")
     if status in (400, 413, 422):
-        return (ContextWindowExceededError if _FULL_CONTEXT.search(detail) else BadRequestError)(detail, status)
+        if _FULL_CONTEXT.search(detail):
+            return ContextWindowExceededError(detail, status)
+        return BadRequestError(detail, status)
     return ApiError(f"The model server failed: {detail}", status)
 
 

@@ -21,7 +21,9 @@ OPENAI_URL = "https://api.openai.com/v1"
 _ASKING_FOR_TOKENS = {"logprobs": True, "return_token_ids": True}
 _ABOUT_THOSE_FIELDS = re.compile("return_token_ids|logprobs")
 # As the openai SDK does by default.
-_RETRIES, _FIRST_DELAY_SEC, _LONGEST_DELAY_SEC = 2, 0.5, 60
+_RETRIES = 2
+_FIRST_DELAY_SEC = 0.5
+_LONGEST_DELAY_SEC = 60
 _SDK_HEADERS = {"OPENAI_ORG_ID": "OpenAI-Organization", "OPENAI_PROJECT_ID": "OpenAI-Project"}
 _CONNECT_SEC, _ANSWER_SEC = 30, 3600
 

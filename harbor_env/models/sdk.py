@@ -76,7 +76,8 @@ def with_own_connections(client: Client) -> tuple[Client, Callable[[], Awaitable
     if not hasattr(client, "with_options"):
         return client, _nothing
     # The SDK has no public way to ask whether it made its HTTP client itself.
-    http, sdk = getattr(client, "_client", None), type(getattr(client, "_client", None)).__module__.partition(".")[0]
+    http = getattr(client, "_client", None)
+    sdk = type(http).__module__.partition(".")[0]
     made_by_the_sdk = getattr(sys.modules.get(f"{sdk}._base_client"), "AsyncHttpxClientWrapper", ())
     if not isinstance(http, made_by_the_sdk):
         # The caller's own transport, TLS and proxies must serve, so no connection is left in its pool.

@@ -20,7 +20,9 @@ def harbor_sum(values: Iterable[float]) -> float:
             larger, smaller = (total, value) if abs(total) >= abs(value) else (value, total)
             lost += (larger - (total + value)) + smaller
         elif compensating and (_is_huge(value) or _is_huge(total + value)):
-            total, lost, compensating = _corrected(total, lost), 0.0, False
+            total = _corrected(total, lost)
+            lost = 0.0
+            compensating = False
         total += value
     return _corrected(total, lost)
 

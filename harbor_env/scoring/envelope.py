@@ -81,7 +81,8 @@ def _with_reward(envelope: Envelope, contract: Contract) -> Envelope:
 
 
 def _validated(envelope: Any, contract: Contract) -> Envelope:
-    if not (isinstance(envelope, dict) and isinstance(metrics := envelope.get("metrics", {}), dict)):
+    metrics = envelope.get("metrics", {}) if isinstance(envelope, dict) else None
+    if not isinstance(metrics, dict):
         raise ValueError("it must be an object, as must its `metrics`")
     numbers = [(key, value) for key, value in envelope.items() if key == "reward" or key not in _RESERVED]
     for key, value in (*numbers, *metrics.items()):
@@ -100,7 +101,8 @@ def _validated(envelope: Any, contract: Contract) -> Envelope:
 def _is_aggregate(value: object) -> bool:
     if not (isinstance(value, dict) and value.get("method") and isinstance(value["method"], str)):
         return False
-    weights, most = {} if value.get("weights") is None else value["weights"], sys.float_info.max
+    weights = {} if value.get("weights") is None else value["weights"]
+    most = sys.float_info.max
     return (
         isinstance(value.get("primary"), str | None)
         and isinstance(weights, dict)

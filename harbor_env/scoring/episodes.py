@@ -9,7 +9,7 @@ from harbor_env.errors import VerifierOutputParseError
 from harbor_env.scoring.envelope import GRANULARITIES, SPACES, Envelope
 from harbor_env.scoring.policies import is_between
 
-Record = dict[str, Any]
+EpisodeRecord = dict[str, Any]
 
 
 def parse_episode(files: Mapping[str, str]) -> Envelope:
@@ -38,9 +38,9 @@ class _Episode:
     def __init__(self) -> None:
         self.reward: float | None = None
         self.items: dict[str, float] = {}
-        self.events: list[Record] = []
+        self.events: list[EpisodeRecord] = []
 
-    def add(self, record: Record) -> None:
+    def add(self, record: EpisodeRecord) -> None:
         metadata = record["metadata"] if isinstance(record.get("metadata"), dict) else {}
         if "reward" in record and ("is_valid" in record or metadata.keys() & {"items", "events", "space"}):
             if record.get("is_valid") is False or (isinstance(metadata.get("error"), str) and metadata["error"]):
@@ -64,23 +64,24 @@ class _Episode:
             self.items |= {name: _reward(score) for name, score in items.items()}
 
 
-def _records(path: str, text: str) -> list[Record]:
+def _records(path: str, text: str) -> list[EpisodeRecord]:
     if path.endswith(".jsonl"):
         records = [json.loads(line) for line in text.split("\n") if line.strip()]
     else:
-        records = document if isinstance(document := json.loads(text), list) else [document]
+        document = json.loads(text)
+        records = document if isinstance(document, list) else [document]
     if not records:
         raise ValueError("it has no records")
     return _objects(records)
 
 
-def _objects(values: object) -> list[Record]:
+def _objects(values: object) -> list[EpisodeRecord]:
     if not (isinstance(values, list) and all(isinstance(value, dict) for value in values)):
         raise ValueError(f"expected objects, but found {reprlib.repr(values)}")
     return values
 
 
-def _require_known_terms(record: Record) -> None:
+def _require_known_terms(record: EpisodeRecord) -> None:
     for key, choices in (("space", SPACES), ("granularity", GRANULARITIES)):
         if record.get(key, choices[0]) not in choices:
             raise ValueError(f"`{key}` must be one of {', '.join(choices)}")

@@ -29,7 +29,8 @@ def _pass_at(trials: Iterable[tuple[str, Rewards | None]], wanted: Callable[[int
         if values not in ([0], [1]):
             return {}
         attempts[task] += 1
-        failures[task] += values == [0]
+        if values == [0]:
+            failures[task] += 1
     return {
         k: harbor_mean([chance_of_a_pass(count, failures[task], k) for task, count in attempts.items()])
         for k in range(1, min(attempts.values(), default=0) + 1)

@@ -18,8 +18,10 @@ def is_between(value: object, low: float = 0.0, high: float = 1.0) -> TypeGuard[
 def combine(method: str, scores: Sequence[float], weights: Sequence[float], threshold: float) -> float:
     if method == "mean":
         return harbor_mean(scores)
-    if method in ("all_pass", "any_pass"):
-        return float((all if method == "all_pass" else any)(score >= _PASS_MARK for score in scores))
+    if method == "all_pass":
+        return float(all(score >= _PASS_MARK for score in scores))
+    if method == "any_pass":
+        return float(any(score >= _PASS_MARK for score in scores))
     total = harbor_sum(score * weight for score, weight in zip(scores, weights, strict=True))
     if method == "weighted_sum":
         return total
@@ -37,7 +39,8 @@ def apply_policy(metrics: Mapping[str, float], declared: Mapping[str, Any], writ
 
     if not metrics:
         raise ValueError("it has no metrics to aggregate")
-    if (field := declared.get("field") or written.get("primary") or "reward") != "reward":
+    field = declared.get("field") or written.get("primary") or "reward"
+    if field != "reward":
         raise ValueError(f"the aggregate is for the field {field!r}, and not for 'reward'")
     method = str(declared.get("method") or written.get("method") or declared.get("fallback")).replace("-", "_")
     if method not in METHODS:

@@ -23,7 +23,8 @@ def parse_rewards(
     rules = get_rules(rules)
     if rules.reads_envelope:
         return {"reward": parse_envelope(reward_json, reward_txt, Contract())["reward"]}
-    reward_json = reward_json if rules.reads_reward_json else None
+    if not rules.reads_reward_json:
+        reward_json = None
     name, content = ("reward.txt", reward_txt) if reward_json is None else ("reward.json", reward_json)
     if content is None:
         wanted = "reward.json and reward.txt" if rules.reads_reward_json else "reward.txt"

@@ -69,7 +69,10 @@ def finite_metrics(rewards: Rewards | None) -> dict[str, float]:
 
 
 def _score(metrics: Iterable[Mapping[str, Any]]) -> float:
-    values = [float(metric[key]) for metric in metrics for key in (["mean"] if "mean" in metric else metric)]
+    values = []
+    for metric in metrics:
+        keys = ["mean"] if "mean" in metric else metric
+        values += [float(metric[key]) for key in keys]
     return harbor_mean(values) if values else 0.0
 
 

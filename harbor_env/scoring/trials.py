@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from harbor_env.errors import TamperingError
 from harbor_env.scoring.metrics import Metric, Rewards, aggregate
 from harbor_env.scoring.pass_at_k import pass_at_k
 from harbor_env.scoring.rules import DEFAULT_RULES, Rules, get_rules
@@ -28,7 +29,7 @@ class Outcome(NamedTuple):
         """Whether these rules include the trial in the metrics."""
         rules = get_rules(self.own_rules or rules)
         # Leaving a cheat out would raise the score.
-        if rules.missing_reward_counts_as_zero or "TamperingError" in (self.exception, *self.step_exceptions):
+        if rules.missing_reward_counts_as_zero or TamperingError.__name__ in (self.exception, *self.step_exceptions):
             return True
         return bool(self.rewards) and rules.voiding_errors.isdisjoint(self.errors_under(rules))
 

@@ -14,10 +14,12 @@ from harbor_env.errors import TaskError, UnsupportedFeatureError
 # A registry is not trusted, and git's other protocols can run commands.
 _GIT_ENV = {"GIT_ALLOW_PROTOCOL": "file:git:http:https:ssh", "GIT_TERMINAL_PROMPT": "0"}
 _OF_ANOTHER_REPOSITORY = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE")
+_SUBMODULE_MODE = "160000"
 
 
 def latest_commit(url: str) -> str:
-    if not (found := _git("ls-remote", "--", url, "HEAD").split()):
+    found = _git("ls-remote", "--", url, "HEAD").split()
+    if not found:
         raise TaskError(f"{without_credentials(url)} has no commit.")
     return found[0]
 
@@ -34,7 +36,8 @@ def checkout(url: str, commit: str, cache: Path) -> Path:
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent) as partial:
-            _fetch(url, commit, tree := Path(partial, "tree"))
+            tree = Path(partial, "tree")
+            _fetch(url, commit, tree)
             try:
                 tree.rename(target)
             except OSError:
@@ -45,16 +48,15 @@ def checkout(url: str, commit: str, cache: Path) -> Path:
 
 def require_no_stubs(tree: Path, paths: list[str]) -> None:
     """A task with a stub in place of a file would run, and score wrongly."""
-    modules = [
-        line.partition("\t")[2] for line in _git("ls-files", "-sz", cwd=tree).split("\0") if line[:6] == "160000"
-    ]
-    pointers = _git("grep", "-lzI", "^version https://git-lfs.github.com/spec/", cwd=tree, allowed_status=1).split(
-        "\0"
-    )[:-1]
+    entries = _git("ls-files", "-sz", cwd=tree).split("\0")
+    modules = [entry.partition("\t")[2] for entry in entries if entry.startswith(_SUBMODULE_MODE)]
+    matches = _git("grep", "-lzI", "^version https://git-lfs.github.com/spec/", cwd=tree, allowed_status=1)
+    pointers = matches.split("\0")[:-1]
     pointers = [path for path in pointers if (tree / path).stat().st_size < 200]
     for stubs, what in ((modules, "a git submodule"), (pointers, "in Git LFS, and git-lfs is not set up")):
-        if found := next((stub for stub in stubs if any(Path(stub).is_relative_to(path) for path in paths)), None):
-            raise UnsupportedFeatureError(f"{found} is {what}. Clone the tasks yourself, and give their path.")
+        for stub in stubs:
+            if any(Path(stub).is_relative_to(path) for path in paths):
+                raise UnsupportedFeatureError(f"{stub} is {what}. Clone the tasks yourself, and give their path.")
 
 
 def _fetch(url: str, commit: str, tree: Path) -> None:

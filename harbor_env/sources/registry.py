@@ -42,12 +42,14 @@ def registry_sources(
 ) -> list[TaskLocation]:
     """`registry` is a URL, a file, or the folder of a registry.json. `version` may be None if there is only one."""
     file = None if is_url(registry) else Path(registry).expanduser().resolve()
-    file = file / "registry.json" if file and file.is_dir() else file
+    if file and file.is_dir():
+        file = file / "registry.json"
     where = without_credentials(str(file or registry))
     dataset = _find(read_text(file) if file else _download(str(registry)), where, name, version)
     if any(metric.get("type", "mean") != "mean" for metric in dataset.metrics):
         warnings.warn(f"{where} gives {name} metrics of its own. They are not applied.", stacklevel=2)
-    if twice := [each for each, count in Counter(entry.name for entry in dataset.tasks).items() if count > 1]:
+    twice = [each for each, count in Counter(entry.name for entry in dataset.tasks).items() if count > 1]
+    if twice:
         raise TaskError(f"{where}: {name} has two tasks named {twice[0]}.")
     by_name = {entry.name: entry for entry in dataset.tasks}
     entries = list(by_name.values()) if names is None else select(by_name, names, f"The dataset {name}")
@@ -87,7 +89,8 @@ def _find(content: str | bytes, where: str, name: str, version: str | None) -> _
     matching = [key for key in datasets if key[0] == name and version in (None, key[1])]
     if len(matching) != 1:
         near = [key for key in datasets if key[0] == name] or list(datasets)[:30]
-        problem = f"several versions of {name}" if matching else f"no dataset {name}{f'@{version}' if version else ''}"
+        wanted = f"{name}@{version}" if version else name
+        problem = f"several versions of {name}" if matching else f"no dataset {wanted}"
         raise TaskError(f"{where} has {problem}. Choose from: {', '.join(f'{n}@{v}' for n, v in near)}.")
     try:
         return _Dataset.model_validate(datasets[matching[0]])

@@ -34,9 +34,11 @@ def sha256(path: Path) -> str:
 
 
 def _walk(root: Path, below: PurePosixPath, ignores: _Ignores | None) -> Iterator[tuple[PurePosixPath, os.stat_result]]:
-    if ignores is not None and (ignore_file := root / below / _IGNORE_FILE).exists():
-        require_inside(ignore_file, root.parent)
-        ignores = (*ignores, (below, GitIgnoreSpec.from_lines(read_text(ignore_file).splitlines())))
+    if ignores is not None:
+        ignore_file = root / below / _IGNORE_FILE
+        if ignore_file.exists():
+            require_inside(ignore_file, root.parent)
+            ignores = (*ignores, (below, GitIgnoreSpec.from_lines(read_text(ignore_file).splitlines())))
     for entry in sorted(os.scandir(root / below), key=lambda entry: entry.name):
         path, status = below / entry.name, entry.stat(follow_symlinks=False)
         is_folder = stat.S_ISDIR(status.st_mode)

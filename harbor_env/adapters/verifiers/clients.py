@@ -63,10 +63,12 @@ class VerifiersModel:
         await self._close_connections()
 
     async def complete(self, request: Json) -> Json:
-        trainers = dict(self._state["sampling_args"])
-        extra_body = trainers.pop("extra_body", None)
-        agents = {key: value for key, value in request.items() if key not in ("model", "messages", "tools")}
-        sampling_args = apply_sampling_args(agents, trainers) | ({"extra_body": extra_body} if extra_body else {})
+        trainer_args = dict(self._state["sampling_args"])
+        extra_body = trainer_args.pop("extra_body", None)
+        agent_args = {key: value for key, value in request.items() if key not in ("model", "messages", "tools")}
+        sampling_args = apply_sampling_args(agent_args, trainer_args)
+        if extra_body:
+            sampling_args["extra_body"] = extra_body
         messages, tools = to_messages(request["messages"]), to_tools(request.get("tools"))
         try:
             response = await self._client.get_response(messages, self.name, sampling_args, tools, state=self._state)

@@ -16,7 +16,7 @@ class PortableEnv(vf.Environment):
     """The base of our envs: it takes a plain AsyncOpenAI, and works from any thread or event loop."""
 
     def __post_init__(self) -> None:
-        # The original also replaces the signal handlers, which fails off the main thread and is the trainer's affair.
+        # The original also replaces the signal handlers, which fails off the main thread and is for the trainer to do.
         self._stop_conditions = discover_decorated(self, "stop")
         self._cleanup_handlers = discover_decorated(self, "cleanup")
         self._teardown_handlers = discover_decorated(self, "teardown")
@@ -60,5 +60,5 @@ class PortableEnv(vf.Environment):
 
 
 def _with_our_columns(columns: Sequence[str] | None) -> list[str]:
-    # verifiers copies metrics over an output's fields, and columns after them: so a metric named "reward" loses.
+    # verifiers writes metrics over an output's fields, then columns. As a column, the reward outlasts such a metric.
     return list(dict.fromkeys([*(columns or ()), "harbor", "reward"]))

@@ -47,11 +47,14 @@ class HarborEnv(CliAgentEnv):
         **kwargs: Unpack[VerifiersOptions],
     ) -> None:
         """`dataset_path` is a task's folder, a folder of tasks or a source's NAME://REST. `tasks` picks by name."""
-        if (dataset_path is None) == (registry is None) or (registry is None) != (dataset_name is None):
+        from_folder = dataset_path is not None and registry is None and dataset_name is None
+        from_registry = dataset_path is None and registry is not None and dataset_name is not None
+        if not (from_folder or from_registry):
             raise TypeError(
                 "HarborEnv needs dataset_path: a task's folder, or a folder of tasks. Or registry and dataset_name."
             )
-        if taken := sorted(kwargs.keys() & {"dataset", "rubric"}):
+        taken = sorted(kwargs.keys() & {"dataset", "rubric"})
+        if taken:
             raise TypeError(f"HarborEnv does not take {taken[0]}. Override load_harbor_dataset or compute_reward.")
         given: Any = {"agent_workdir": agent_workdir, "docker_image": docker_image, **kwargs}
         self._take_options({"run_command": run_command, **given})  # before the dataset, whose loader may read them

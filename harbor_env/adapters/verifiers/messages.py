@@ -58,7 +58,9 @@ def _to_message(message: Json) -> vf.Message:
 def _in_verifiers_terms(message: Json) -> Json:
     if message["role"] == "developer":
         return message | {"role": "system"}
-    return message if message["role"] == "assistant" or message.get("content") else message | {"content": ""}
+    if message["role"] == "assistant" or message.get("content"):
+        return message
+    return message | {"content": ""}
 
 
 def to_tools(tools: list[Json] | None) -> list[Tool] | None:
@@ -111,7 +113,8 @@ def _usage(usage: Json) -> Usage:
 
 
 def _tokens(completion: Json) -> ResponseTokens | None:
-    if (ids := token_ids(completion)) is None:
+    ids = token_ids(completion)
+    if ids is None:
         return None
     return ResponseTokens(
         prompt_ids=ids.prompt,

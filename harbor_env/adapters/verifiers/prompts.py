@@ -8,8 +8,14 @@ from harbor_env.errors import TaskError
 def instruction_of(prompt: vf.Messages) -> str:
     texts = []
     for message in prompt:
-        for part in [message.content] if isinstance(message.content, str) else message.content or ():
-            if not isinstance(part, str) and part.get("type") != "text":
+        if isinstance(message.content, str):
+            texts.append(message.content)
+            continue
+        for part in message.content or ():
+            if isinstance(part, str):
+                texts.append(part)
+            elif part.get("type") == "text":
+                texts.append(part["text"])
+            else:
                 raise TaskError(f"The prompt holds a part of type {part.get('type')!r}. An instruction is text alone.")
-            texts.append(part if isinstance(part, str) else part["text"])
     return "\n\n".join(texts)

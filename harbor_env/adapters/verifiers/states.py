@@ -23,7 +23,8 @@ class RolloutError(vf.Error):
 
 async def add_turn(state: vf.State, turn: Turn, previous: Turn | None, max_seq_len: int | None) -> vf.Response:
     """Append the turn to the state's trajectory, and return its response."""
-    messages, known = turn.request["messages"], previous.request["messages"] if previous else []
+    messages = turn.request["messages"]
+    known = previous.request["messages"] if previous else []
     # Most prompts carry on from the last, whose messages need not be converted and held again.
     shared = state["trajectory"][-1]["prompt"] if known and messages[: len(known)] == known else []
     response = to_response(turn.completion)
@@ -69,14 +70,24 @@ def add_result(state: vf.State, result: TrialResult) -> None:
         if is_side:  # Left as None, these would be given the rollout's.
             step["reward"] = step["advantage"] = 0.0
     steps = [step for step in steps if not step["extras"].get("side_call")]
-    state["completion"] = [*steps[-1]["prompt"][len(steps[0]["prompt"]) :], *steps[-1]["completion"]] if steps else []
+    state["completion"] = []
+    if steps:
+        after_first_prompt = steps[-1]["prompt"][len(steps[0]["prompt"]) :]
+        state["completion"] = [*after_first_prompt, *steps[-1]["completion"]]
     state["is_completed"] = True
     state["is_truncated"] = limit == "prompt_too_long" or any(step["is_truncated"] for step in steps)
-    ending = "has_error" if state["error"] else "timeout_reached" if state["timed_out"] else "agent_completed"
-    state["stop_condition"] = limit or ending
+    if limit:
+        state["stop_condition"] = limit
+    elif state["error"]:
+        state["stop_condition"] = "has_error"
+    elif state["timed_out"]:
+        state["stop_condition"] = "timeout_reached"
+    else:
+        state["stop_condition"] = "agent_completed"
     timing = state["timing"]
     timing.generation.start, timing.generation.end = result.span.started_at.timestamp(), time.time()
-    if setup := result.timings.get("environment_setup"):
+    setup = result.timings.get("environment_setup")
+    if setup:
         timing.setup.start = setup.started_at.timestamp()
         timing.setup.end = timing.setup.start + setup.seconds
 

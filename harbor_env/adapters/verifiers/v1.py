@@ -64,9 +64,8 @@ class HarborTaskset(vf.Taskset[HarborTask, HarborTasksetConfig]):
     def load(self) -> Iterator[HarborTask]:
         if self.config.path is None:
             raise ValueError("Set the taskset's path to a task's folder, or a folder of tasks.")
-        for index, task in enumerate(
-            load_tasks(self.config.path, self.config.tasks, task_format=self.config.task_format)
-        ):
+        tasks = load_tasks(self.config.path, self.config.tasks, task_format=self.config.task_format)
+        for index, task in enumerate(tasks):
             data = HarborData(
                 idx=index,
                 name=task.name,
@@ -189,9 +188,12 @@ class HarborV1Env(vf.Env[HarborEnvConfig]):
 
     async def run(self, task: HarborTask, agents: Any) -> None:
         trace = await agents.agent.run(task)
-        if (harbor := trace.info.get("harbor")) is None:
+        harbor = trace.info.get("harbor")
+        if harbor is None:
             return
         # The trial decides whether a trainer should drop the rollout, as it does for state["error"].
-        if message := trace.info.pop("harbor_error", None):
+        message = trace.info.pop("harbor_error", None)
+        if message:
             trace.errors.append(Error(type=harbor["error"]["type"], message=message))
-        trace.ok = not message and not (harbor["error"] and harbor["error"]["owner"] == "infrastructure")
+        infrastructure_failed = harbor["error"] and harbor["error"]["owner"] == "infrastructure"
+        trace.ok = not (message or infrastructure_failed)

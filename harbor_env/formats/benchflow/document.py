@@ -20,6 +20,7 @@ PERSONA = "user-persona"
 _HEADING = r"##\s+(prompt|user-persona|(?:role|scene):[A-Za-z0-9_.-]+)\s*$"
 RESERVED_HEADING = re.compile(f"^{_HEADING}", re.IGNORECASE | re.MULTILINE)
 _ESCAPE = re.compile(rf"^\\(?={_HEADING})", re.IGNORECASE | re.MULTILINE)
+_PLAINER_REASONS = {"extra_forbidden": "no such key", "model_type": "it must be a mapping"}
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,17 @@ def read_document(directory: Path) -> Document:
         preamble, sections = _split(body)
     except ValueError as error:
         raise TaskError(f"{path}: {error}.") from None
-    native = {key: value for key in DOCUMENT_KEYS if (value := front.pop(key, None)) is not None}
+    native = {}
+    for key in DOCUMENT_KEYS:
+        value = front.pop(key, None)
+        if value is not None:
+            native[key] = value
     if not isinstance(native.get("benchflow", {}), dict):
         raise TaskError(f"{path}: benchflow must be a mapping.")
-    prompt, preamble = (sections.pop("prompt"), preamble) if "prompt" in sections else (preamble, "")
+    if "prompt" in sections:
+        prompt = sections.pop("prompt")
+    else:
+        prompt, preamble = preamble, ""
     files, stray = prompt_files(directory)
     sections |= {key: read_text(directory / name, directory).strip() for name, key in files.items()}
     return Document(front, native, prompt, sections, preamble, tuple(stray))
@@ -75,10 +83,11 @@ def validated(model: type[Model], fields: Any, path: Path, below: str = "") -> M
     except ValidationError as error:
         problems = []
         # A list whose entries are all wrong is also reported as too short.
-        for each in [each for each in error.errors() if each["type"] != "too_short"] or error.errors():
-            reason = {"extra_forbidden": "no such key", "model_type": "it must be a mapping"}.get(each["type"])
-            reason = reason or each["msg"].removeprefix("Value error, ")
-            problems.append(": ".join(filter(None, (config_path([below, *each["loc"]]), reason))))
+        relevant = [each for each in error.errors() if each["type"] != "too_short"]
+        for each in relevant or error.errors():
+            reason = _PLAINER_REASONS.get(each["type"], each["msg"].removeprefix("Value error, "))
+            key = config_path([below, *each["loc"]])
+            problems.append(f"{key}: {reason}" if key else reason)
         raise TaskError(f"{path}: {'; '.join(problems)}.") from None
 
 
@@ -92,15 +101,19 @@ def _split(body: str) -> tuple[str, dict[str, str]]:
     sections: dict[str, str] = {}
     for heading, text in zip(rest[::2], rest[1::2], strict=True):
         kind, colon, name = heading.partition(":")
-        if (key := kind.lower() + colon + name) in sections:
+        key = kind.lower() + colon + name
+        if key in sections:
             raise ValueError(f"the heading ## {key} appears twice")
         sections[key] = _ESCAPE.sub("", text.strip())
-    return (_ESCAPE.sub("", preamble.strip()) if rest else body), sections
+    if not rest:
+        return body, sections
+    return _ESCAPE.sub("", preamble.strip()), sections
 
 
 def prompt_files(directory: Path) -> tuple[dict[str, str], list[str]]:
     """The section that each file in prompts/ stands for, and the files that stand for none."""
-    if not (folder := directory / "prompts").is_dir():
+    folder = directory / "prompts"
+    if not folder.is_dir():
         return {}, []
     require_inside(folder, directory)
     names = sorted(f"prompts/{file.name}" for file in folder.iterdir() if not file.name.startswith("."))

@@ -20,7 +20,8 @@ from harbor_env.tasks.files import sha256
 from harbor_env.tasks.text_files import read_text, require_inside
 from harbor_env.trial.task_format import Problem
 
-_TOLERANCE, _FAR = 1e-9, 1e300
+_TOLERANCE = 1e-9
+_FAR = 1e300  # stands for an open end of a range
 _PINNING_LISTS = ("evidence.artifacts", "evidence.trajectories", "assets")
 
 Comparison = Callable[[Json, Json], Iterator[str]]  # of what task.md declares with what the file records
@@ -53,17 +54,22 @@ def _rows(namespace: Json, path: str) -> list[tuple[str, Any]]:
     """What stands at a dotted path, through any lists on the way."""
     found: list[tuple[list[str | int], Any]] = [(["benchflow"], namespace)]
     for key in path.split("."):
-        below = [([*at, key], each[key]) for at, each in found if isinstance(each, dict) and each.get(key) is not None]
-        found = []
-        for at, each in below:
-            found += [([*at, index], row) for index, row in enumerate(each)] if isinstance(each, list) else [(at, each)]
+        below: list[tuple[list[str | int], Any]] = []
+        for at, table in found:
+            value = table.get(key) if isinstance(table, dict) else None
+            if isinstance(value, list):
+                below += [([*at, key, index], row) for index, row in enumerate(value)]
+            elif value is not None:
+                below.append(([*at, key], value))
+        found = below
     return [(config_path(at), each) for at, each in found]
 
 
 def _file(name: object, directory: Path) -> Path:
     if not isinstance(name, str) or name.startswith("/") or ".." in name.split("/") or "\0" in name:
         raise TaskError(f"{name!r} is not a path inside the task.")
-    require_inside(path := directory / name, directory)
+    path = directory / name
+    require_inside(path, directory)
     if not path.is_file():
         raise TaskError(f"{name} is missing.")
     return path
@@ -75,9 +81,11 @@ def _check_pin(pin: object, directory: Path, *, is_asset: bool) -> Iterator[str]
         return
     if is_asset and pin.get("visibility") in ("external_dataset", "runtime_secret"):
         return
-    actual = sha256(path := _file(pin.get("path"), directory))
+    path = _file(pin.get("path"), directory)
+    actual = sha256(path)
     if "sha256" not in pin:
-        yield from () if is_asset else ["it has no sha256"]
+        if not is_asset:
+            yield "it has no sha256"
     elif actual != str(pin["sha256"]).lower().removeprefix("sha256:"):
         yield f"the sha256 of {pin['path']} is {actual}, and not {pin['sha256']}"
     if str(pin.get("visibility")).startswith("hidden") and path.is_relative_to(directory / "environment"):
@@ -90,25 +98,33 @@ def _check_claim(claim: Json, name: object, compare: Comparison, directory: Path
         recorded = json.loads(text)
     except (ValueError, RecursionError):
         recorded = None
-    yield from compare(claim, recorded) if isinstance(recorded, dict) else [f"{name} is not a JSON object"]
+    if isinstance(recorded, dict):
+        yield from compare(claim, recorded)
+    else:
+        yield f"{name} is not a JSON object"
 
 
 def _within(value: object, low: object, high: object) -> bool:
-    """A bound that is not declared holds nothing back."""
+    """Whether the value is between the bounds. None is no bound."""
     bounds = []
     for bound, open_end in ((low, -_FAR), (high, _FAR)):
-        if not is_between(bound := open_end if bound is None else bound, -_FAR, _FAR):
+        if bound is None:
+            bound = open_end
+        if not is_between(bound, -_FAR, _FAR):
             raise TaskError(f"it is to be held against {reprlib.repr(bound)}, which is not a number.")
         bounds.append(bound)
     return is_between(value, bounds[0] - _TOLERANCE, bounds[1] + _TOLERANCE)
 
 
 def _objects(rows: object) -> list[Json]:
-    return [row if isinstance(row, dict) else {} for row in rows] if isinstance(rows, list) else []
+    if not isinstance(rows, list):
+        return []
+    return [row if isinstance(row, dict) else {} for row in rows]
 
 
 def _oracle_run(claim: Json, run: Json) -> Iterator[str]:
-    if not _within(reward := run.get("reward", run.get("expected_reward")), claim.get("required_reward"), None):
+    reward = run.get("reward", run.get("expected_reward"))
+    if not _within(reward, claim.get("required_reward"), None):
         yield f"it records the reward {reward}, where {claim.get('required_reward', 'a number')} is required"
     if run.get("status") not in (None, "passed"):
         yield f"it records the status {run['status']}"
@@ -133,14 +149,19 @@ def _review(claim: Json, review: Json) -> Iterator[str]:
 
 def _calibration(claim: Json, report: Json) -> Iterator[str]:
     partial = claim.get("partial_solution_range")
+    if isinstance(partial, list) and len(partial) == 2:
+        partial_range = tuple(partial)
+    else:  # Anything else that is declared is passed on as text, to be reported as no number.
+        partial_range = (str(partial) if partial else partial, None)
     references = [row.get("expected_reward") for row in _objects(claim.get("human_or_reference_examples"))]
     ranges: dict[str, list[Any]] = {
         "no-op": [(None, claim.get("no_op_reward_max"))],
         "known-bad": [(None, claim.get("known_bad_reward_max"))],
-        "partial": [partial if isinstance(partial, list) and len(partial) == 2 else (partial and str(partial), None)],
+        "partial": [partial_range],
         "reference": [(reward, reward) for reward in references or [None]],
     }
-    if not (cases := _objects(report.get("cases"))):
+    cases = _objects(report.get("cases"))
+    if not cases:
         yield "it records no cases"
     for case in cases:
         if not any(_within(case.get("reward"), *each) for each in ranges.get(str(case.get("type")), ())):
@@ -149,7 +170,8 @@ def _calibration(claim: Json, report: Json) -> Iterator[str]:
 
 def _example(claim: Json, result: Json) -> Iterator[str]:
     expected = claim.get("expected_reward")
-    if not _within(reward := result.get("expected_reward", result.get("reward")), expected, expected):
+    reward = result.get("expected_reward", result.get("reward"))
+    if not _within(reward, expected, expected):
         yield f"it records the reward {reward}, and not {expected}"
 
 

@@ -24,7 +24,9 @@ class SplitConfig(NamedTuple):
 
 def set_foreign_keys_aside(raw: Json, path: Path, *, values_too: bool = False) -> SplitConfig:
     """Split off the unknown keys. `values_too` adds known keys whose values BenchFlow refuses."""
-    taken, extra, refused = copy.deepcopy(raw), dict[str, Any](), {}
+    taken = copy.deepcopy(raw)
+    extra: Json = {}
+    refused = {}
     try:
         schema.Config.model_validate(taken)
     except ValidationError as error:
@@ -32,9 +34,11 @@ def set_foreign_keys_aside(raw: Json, path: Path, *, values_too: bool = False) -
             place = list(problem["loc"])
             if problem["type"] == "extra_forbidden":
                 _move(place, taken, extra)
-            elif values_too and (place := _dispensable(place)):
-                refused[config_path(place)] = problem["msg"].removeprefix("Value error, ")
-                _move(place, taken, extra)
+            elif values_too:
+                place = _dispensable(place)
+                if place:
+                    refused[config_path(place)] = problem["msg"].removeprefix("Value error, ")
+                    _move(place, taken, extra)
     return SplitConfig(validated(schema.Config, taken, path), taken, extra, refused)
 
 
@@ -49,10 +53,13 @@ def with_foreign_keys(config: Any, extra: Any) -> Any:
 
 def leaves(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str, Any]]:
     """Each innermost value, with its path. An empty list or table counts as a value, and None does not."""
-    children = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
-    for key, child in children:
-        yield from leaves(child, (*path, key))
-    if path and value is not None and not (value and isinstance(value, dict | list)):
+    if value and isinstance(value, dict):
+        for key, child in value.items():
+            yield from leaves(child, (*path, key))
+    elif value and isinstance(value, list):
+        for index, child in enumerate(value):
+            yield from leaves(child, (*path, index))
+    elif path and value is not None:
         yield config_path(list(path)), value
 
 

@@ -54,9 +54,8 @@ class BenchFlowFormat(TaskFormat):
 
     def prompts(self, task: Task, step: Step) -> Sequence[str]:
         interaction = package_of(task).interaction
-        return [interaction.prompt_for(planned, step.instruction) for planned in interaction.turns] or [
-            step.instruction
-        ]
+        prompts = [interaction.prompt_for(turn, step.instruction) for turn in interaction.turns]
+        return prompts or [step.instruction]
 
     def runs_in_sandbox(self, task: Task) -> bool:
         return package_of(task).runs_code

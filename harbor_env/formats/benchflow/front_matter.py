@@ -12,7 +12,9 @@ from harbor_env.tasks.text_files import read_text
 
 Json = dict[str, Any]
 
-MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES = 1 << 20, 64, 100_000
+MAX_CHARACTERS = 1 << 20
+MAX_DEPTH = 64
+MAX_VALUES = 100_000
 _FENCE = re.compile(r"^[^\S\n]*---[^\S\n]*(\n|\Z)", re.MULTILINE)
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {None, "!", *(_TAG + kind for kind in ("null", "bool", "int", "float", "str", "timestamp", "seq", "map"))}
@@ -24,7 +26,8 @@ class _Loader(_SafeLoader):  # type: ignore[misc]
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         for key, _ in node.value:  # `on:` and `404:` are names like any other.
-            key.tag = key.tag if key.tag == _TAG + "merge" else _TAG + "str"
+            if key.tag != _TAG + "merge":
+                key.tag = _TAG + "str"
         self.flatten_mapping(node)
         return {self.construct_scalar(key): self.construct_object(value, deep) for key, value in node.value}
 
@@ -48,10 +51,11 @@ def read_front_matter(path: Path, inside: Path) -> tuple[Json, str]:
     """The front matter, and the body below it."""
     text = read_text(path, inside)
     opening = _FENCE.match(text)
-    closing = opening and _FENCE.search(text, opening.end())
-    if not (opening and closing):
-        where = "has no line of --- to end its" if opening else "must start with a line of --- and its"
-        raise TaskError(f"{path} {where} YAML front matter.")
+    if not opening:
+        raise TaskError(f"{path} must start with a line of --- and its YAML front matter.")
+    closing = _FENCE.search(text, opening.end())
+    if not closing:
+        raise TaskError(f"{path} has no line of --- to end its YAML front matter.")
     source = "\n" + text[opening.end() : closing.start()]  # so that line numbers are the file's
     try:
         _require_within_limits(source)
@@ -74,17 +78,24 @@ class _NodeSize:
     """How much a node holds once its aliases are written out."""
 
     def __init__(self, anchor: str | None = None, characters: int = 0, *, is_mapping: bool = False) -> None:
-        self.anchor, self.characters, self.values, self.depth = anchor, characters, 1, 0
+        self.anchor = anchor
+        self.characters = characters
+        self.values = 1
+        self.depth = 0
         self.keys: set[str] | None = set() if is_mapping else None
         self.children = 0
 
     def take(self, child: "_NodeSize", key: str | None) -> str | None:
         """Returns what is wrong, if anything. `key` is the child's text, if it is a scalar."""
-        self.characters, self.values = self.characters + child.characters, self.values + child.values
-        self.depth, self.children = max(self.depth, child.depth + 1), self.children + 1
-        if self.keys is not None and self.children % 2:
-            if key is None or key in self.keys:
-                return "a key must be plain text" if key is None else f"the key {key} appears twice"
+        self.characters += child.characters
+        self.values += child.values
+        self.depth = max(self.depth, child.depth + 1)
+        self.children += 1
+        if self.keys is not None and self.children % 2:  # A mapping's children are key, value, key, value.
+            if key is None:
+                return "a key must be plain text"
+            if key in self.keys:
+                return f"the key {key} appears twice"
             self.keys.add(key)
         if self.values > MAX_VALUES or self.characters > MAX_CHARACTERS:
             return f"with its aliases written out, it passes {MAX_VALUES:,} values or {MAX_CHARACTERS:,} characters"
@@ -95,10 +106,12 @@ def _require_within_limits(source: str) -> None:
     """From the parser's events, since building the nodes of a hostile file could crash the process."""
     if len(source) > MAX_CHARACTERS:
         raise ValueError(f"it is longer than the limit of {MAX_CHARACTERS:,} characters")
-    stack, anchors = [_NodeSize()], dict[str | None, _NodeSize]()
+    stack = [_NodeSize()]
+    anchors: dict[str | None, _NodeSize] = {}
     for event in yaml.parse(source, _SafeLoader):
         problem, node = None, None
-        if (tag := getattr(event, "tag", None)) not in _PLAIN_TAGS:
+        tag = getattr(event, "tag", None)
+        if tag not in _PLAIN_TAGS:
             problem = f"the tag {tag} is not plain data"
         elif isinstance(event, yaml.CollectionStartEvent):
             stack.append(_NodeSize(event.anchor, is_mapping=isinstance(event, yaml.MappingStartEvent)))
@@ -106,8 +119,10 @@ def _require_within_limits(source: str) -> None:
             node = stack.pop()
         elif isinstance(event, yaml.ScalarEvent):
             node = _NodeSize(event.anchor, len(event.value))
-        elif isinstance(event, yaml.AliasEvent) and not (node := anchors.get(event.anchor)):
-            problem = f"the alias *{event.anchor} names no finished value above it"
+        elif isinstance(event, yaml.AliasEvent):
+            node = anchors.get(event.anchor)
+            if node is None:
+                problem = f"the alias *{event.anchor} names no finished value above it"
         if node:
             anchors[node.anchor] = node
             problem = stack[-1].take(node, getattr(event, "value", None))

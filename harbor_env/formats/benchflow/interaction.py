@@ -144,11 +144,8 @@ class Interaction:
     @property
     def roles(self) -> dict[str, Role]:
         """Those that have a turn."""
-        return {
-            planned.role: (self.config.agents.roles or {})[planned.role]
-            for planned in self.turns
-            if planned.role is not None
-        }
+        declared = self.config.agents.roles or {}
+        return {turn.role: declared[turn.role] for turn in self.turns if turn.role is not None}
 
     @property
     def persona(self) -> str | None:
@@ -177,33 +174,39 @@ class Interaction:
         }
         appends = policy.composition == "append"
         order = policy.order or (list(texts) if appends else reversed(texts))
-        parts = [text for part in order if (text := (texts[part] or "").strip())]
+        stripped = [(texts[part] or "").strip() for part in order]
+        parts = [text for text in stripped if text]
         return "\n\n".join(parts if appends else parts[:1])
 
     def unread_sections(self) -> list[str]:
-        read = {PERSONA, *(key for planned in self.turns for key in (f"role:{planned.role}", f"scene:{planned.scene}"))}
+        read = {PERSONA}
+        for turn in self.turns:
+            read |= {f"role:{turn.role}", f"scene:{turn.scene}"}
         return [f"the prompt of {key}" for key in self.sections if key not in read]
 
 
 def read_interaction(document: Document, path: Path) -> Interaction:
-    direction = {key: value for key, value in document.namespace.items() if key in InteractionOptions.model_fields}
-    config = validated(InteractionConfig, document.native | {"benchflow": direction}, path)
-    turns = tuple(
-        planned for index, scene in enumerate(config.scenes) for planned in _planned_turns(index, scene, config, path)
-    )
-    return Interaction(config, document.sections, turns or (PlannedTurn(),))
+    options = {key: value for key, value in document.namespace.items() if key in InteractionOptions.model_fields}
+    config = validated(InteractionConfig, document.native | {"benchflow": options}, path)
+    turns: list[PlannedTurn] = []
+    for index, scene in enumerate(config.scenes):
+        turns += _planned_turns(index, scene, config, path)
+    return Interaction(config, document.sections, tuple(turns or [PlannedTurn()]))
 
 
 def roles_in(scene: Scene, config: InteractionConfig) -> tuple[str, ...]:
     """The names of the roles that take part in a scene."""
     if scene.roles is not None:
         return scene.roles
-    return tuple(dict.fromkeys(turn.role for turn in scene.turns or ()) or config.agents.roles or ())
+    if scene.turns:
+        return tuple(dict.fromkeys(turn.role for turn in scene.turns))
+    return tuple(config.agents.roles or ())
 
 
 def _planned_turns(index: int, scene: Scene, config: InteractionConfig, path: Path) -> Iterator[PlannedTurn]:
     roles, names = config.agents.roles or {}, roles_in(scene, config)
-    if unknown := [name for name in names if name not in roles]:
+    unknown = [name for name in names if name not in roles]
+    if unknown:
         raise TaskError(f"{path}: scenes[{index}] names the role {unknown[0]!r}, which agents.roles does not have.")
     if not names:
         raise TaskError(f"{path}: scenes[{index}] has no role to play it.")

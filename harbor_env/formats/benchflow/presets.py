@@ -62,9 +62,11 @@ def expand_short_forms(front: Json) -> Json:
     """What is spelled out wins over a short form, and that over a preset. Raises ValueError."""
     front = dict(front)
     defaults = [_PRESETS[name] for name in _pop_presets(front)]
-    if (name := _pop_text(front, "name")) is not None:
+    name = _pop_text(front, "name")
+    if name is not None:
         defaults.append({"task.name": name if "/" in name else f"benchflow/{name}"})
-    if (image := _pop_text(front, "image")) is not None:
+    image = _pop_text(front, "image")
+    if image is not None:
         defaults.append({"environment.docker_image": image})
     for key in ("verifier", "oracle"):
         if isinstance(front.get(key), str):
@@ -84,15 +86,21 @@ def overlay(below: Json, above: Json) -> Json:
 
 
 def _pop_presets(front: Json) -> list[str]:
-    given = [front.pop(key, None) or [] for key in _PRESET_KEYS]
-    names = [str(name).strip() for each in given for name in (each if isinstance(each, list) else [each])]
-    if unknown := [name for name in names if name not in _PRESETS]:
+    names = []
+    for key in _PRESET_KEYS:
+        given = front.pop(key, None) or []
+        if not isinstance(given, list):
+            given = [given]
+        names += [str(name).strip() for name in given]
+    unknown = [name for name in names if name not in _PRESETS]
+    if unknown:
         raise ValueError(f"there is no preset named {unknown[0]!r}. Choose from: {', '.join(_PRESETS)}")
     return list(dict.fromkeys(names))
 
 
 def _pop_text(front: Json, key: str) -> str | None:
-    if (value := front.pop(key, None)) is None:
+    value = front.pop(key, None)
+    if value is None:
         return None
     if not (isinstance(value, str) and value.strip()):
         raise ValueError(f"{key} must be a text that is not empty")

@@ -70,14 +70,9 @@ def _task(directory: Path, path: Path, document: Document, config: schema.Config
         *refusals.of_interaction(interaction),
         *(refusals.of_verifier(verifier) if verifier else ()),
     )
+    details_path = verifier.outputs.details_json if verifier else None
     package = Package(
-        config,
-        document.namespace,
-        interaction,
-        strategy,
-        contract,
-        (verifier and verifier.outputs.details_json) or REWARD_DETAILS,
-        refused,
+        config, document.namespace, interaction, strategy, contract, details_path or REWARD_DETAILS, refused
     )
     raw_config = _harbor_spelling(document.config, config)
     typed = validated(TaskConfig, raw_config, path)
@@ -106,7 +101,8 @@ def _without_effect(
     yield from (f"benchflow.{key}" for key in document.namespace if key not in refusals.KNOWN_IN_NAMESPACE)
     if config.verifier.memory.expected_skills:
         yield "verifier.memory"
-    if isinstance(section := document.namespace.get("verifier"), dict):
+    section = document.namespace.get("verifier")
+    if isinstance(section, dict):
         yield from (f"benchflow.verifier.{key}" for key in section if key not in refusals.CHECKED_VERIFIER_KEYS)
     if isinstance(strategy, RubricJudge | RewardKit) and strategy.rubric:
         yield from (f"{key} in the rubric" for key in sorted(strategy.rubric.unknown_keys()))
@@ -122,4 +118,6 @@ def without_nulls(value: Any) -> Any:
     """TOML has none."""
     if isinstance(value, dict):
         return {key: without_nulls(each) for key, each in value.items() if each is not None}
-    return [without_nulls(each) for each in value if each is not None] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [without_nulls(each) for each in value if each is not None]
+    return value

@@ -56,7 +56,8 @@ def of_config(config: schema.Config) -> Iterator[Refusal]:
         yield "environment.os", "Windows has no runtime"
     if environment.tpu:
         yield "environment.tpu", "TPUs have no runtime"
-    if environment.workdir is not None and not (environment.workdir.startswith("/") and environment.workdir.strip("/")):
+    workdir = environment.workdir
+    if workdir is not None and (not workdir.startswith("/") or workdir.strip("/") == ""):
         yield "environment.workdir", "it must be an absolute path other than /"
     if verifier.service != "main":
         yield "verifier.service", "tests run in the main service only"
@@ -71,24 +72,30 @@ def of_namespace(namespace: Json) -> Iterator[Refusal]:
             yield from ((f"benchflow.{key}.{part}".rstrip("."), f"nothing enforces {what}") for part in parts)
     if namespace.get("secrets"):
         yield "benchflow.secrets", "scoped secrets have no runtime"
-    if namespace.get("interaction"):
-        is_mapping = isinstance(namespace["interaction"], dict)
-        for key, value in (namespace["interaction"] if is_mapping else {"mode": namespace["interaction"]}).items():
-            if key != "mode" or value not in _RUNNING_MODES:
-                path = f"benchflow.interaction.{key}" if is_mapping else "benchflow.interaction"
-                yield (
-                    path,
-                    f"{value if key == 'mode' else 'it'} has no runtime. Modes that run: {', '.join(_RUNNING_MODES)}",
-                )
+    yield from _of_mode(namespace.get("interaction"))
     for key in namespace:
         if key == "verifier" or key not in KNOWN_IN_NAMESPACE:
             yield from _on_the_roadmap(["benchflow", key], namespace[key])
 
 
+def _of_mode(interaction: Any) -> Iterator[Refusal]:
+    """`benchflow.interaction` is a mode, or a mapping that has one."""
+    running = f"Modes that run: {', '.join(_RUNNING_MODES)}"
+    if isinstance(interaction, dict):
+        for key, value in interaction.items():
+            if key != "mode":
+                yield f"benchflow.interaction.{key}", f"it has no runtime. {running}"
+            elif value not in _RUNNING_MODES:
+                yield "benchflow.interaction.mode", f"{value} has no runtime. {running}"
+    elif interaction and interaction not in _RUNNING_MODES:
+        yield "benchflow.interaction", f"{interaction} has no runtime. {running}"
+
+
 def of_paths(namespace: Json, tests: str, solution: str, document: VerifierDocument | None) -> Iterator[Refusal]:
     """`benchflow.verifier` and `benchflow.oracle` choose nothing, so they must describe what does run."""
     for key, selected in (("verifier", tests), ("oracle", solution)):
-        if not isinstance(section := namespace.get(key) or {}, dict):
+        section = namespace.get(key) or {}
+        if not isinstance(section, dict):
             yield f"benchflow.{key}", "it must be a mapping"
         elif PurePosixPath(str(section.get("path", key))) not in (PurePosixPath(key), PurePosixPath(selected)):
             yield f"benchflow.{key}.path", f"the folder must be {key}/"
@@ -102,12 +109,16 @@ def of_paths(namespace: Json, tests: str, solution: str, document: VerifierDocum
     yield from _of_outputs("benchflow.verifier.outputs", section.get("outputs"))
     implementation = section.get("implementation") or {}
     kind = implementation.get("type") if isinstance(implementation, dict) else implementation
-    if kind not in (*_PLAIN_SCRIPTS, *((document.entry.type, "hybrid") if document else ())):
+    accepted = list(_PLAIN_SCRIPTS)
+    if document:
+        accepted += [document.entry.type, "hybrid"]
+    if kind not in accepted:
         yield "benchflow.verifier.implementation.type", f"verifier.md selects no strategy of the type {kind}"
 
 
 def of_verifier(document: VerifierDocument) -> Iterator[Refusal]:
-    if (kind := document.entry.type) not in ENTRIES:
+    kind = document.entry.type
+    if kind not in ENTRIES:
         yield f"{document.entry_path}.type", f"{kind} has no runtime. Types that run: {', '.join(ENTRIES)}"
     policy = document.outputs.aggregate_policy or {}
     for key in ("method", "fallback"):
@@ -139,7 +150,10 @@ def of_interaction(interaction: Interaction) -> Iterator[Refusal]:
     }
     for prefix, team in teams.items():
         for key, running in handoffs.items():
-            if (value := getattr(team.handoff, key)) not in running and (value or key != "trajectory_visibility"):
+            value = getattr(team.handoff, key)
+            if key == "trajectory_visibility" and not value:  # This one is optional.
+                continue
+            if value not in running:
                 yield (
                     f"{prefix}handoff.{key}",
                     f"it is {value or 'missing'}, and only {' or '.join(running)} has a runtime",
@@ -165,7 +179,8 @@ def _of_user(interaction: Interaction) -> Iterator[Refusal]:
             yield f"scenes[{index}]", "with a user, several roles need listed turns and a hand-off in benchflow.teams"
     if nudges and nudges.mode not in (None, "simulated-user"):
         yield "benchflow.nudges.mode", f"{nudges.mode} has no runtime"
-    if nudges and (branching := nudges.branch_execution):
+    if nudges and nudges.branch_execution:
+        branching = nudges.branch_execution
         if branching != "option-kinds-preserved":
             yield "benchflow.nudges.branch_execution", f"{branching} has no runtime"
         elif not nudges.branchable:
@@ -179,5 +194,9 @@ def _on_the_roadmap(path: list[str | int], value: Any) -> Iterator[Refusal]:
         if any(isinstance(word, str) and re.fullmatch(pattern, word, re.IGNORECASE) for word in (path[-1], value)):
             yield config_path(path), f"{feature} has no runtime"
             return
-    for key, child in value.items() if isinstance(value, dict) else enumerate(value if isinstance(value, list) else ()):
-        yield from _on_the_roadmap([*path, key], child)
+    if isinstance(value, dict):
+        for key, child in value.items():
+            yield from _on_the_roadmap([*path, key], child)
+    elif isinstance(value, list):
+        for index, child in enumerate(value):
+            yield from _on_the_roadmap([*path, index], child)

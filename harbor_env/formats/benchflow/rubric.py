@@ -84,8 +84,10 @@ def read_rubric(path: Path, inside: Path) -> Rubric:
         fields = json.loads(text) if is_json else tomli.loads(text)
     except (ValueError, RecursionError) as error:
         raise TaskError(f"{path}: {error}.") from None
-    if isinstance(fields, dict) and isinstance(criteria := fields.pop("criterion", fields.get("criteria")), list):
-        fields["criteria"] = [_named(each, is_json) if isinstance(each, dict) else each for each in criteria]
+    if isinstance(fields, dict):
+        criteria = fields.pop("criterion", fields.get("criteria"))
+        if isinstance(criteria, list):
+            fields["criteria"] = [_named(each, is_json) if isinstance(each, dict) else each for each in criteria]
     return validated(Rubric, fields, path)
 
 
@@ -95,7 +97,12 @@ def _named(fields: Json, is_json: bool) -> Json:
     def first(*keys: str) -> Any:
         return next(filter(None, map(fields.get, keys)), "")
 
-    description = first(*("match_criteria", "description")[:: 1 if is_json else -1], "title")
-    name = first(*("id", "name")[:: 1 if is_json else -1], "title") or str(description)[:40]
+    if is_json:
+        description = first("match_criteria", "description", "title")
+        name = first("id", "name", "title")
+    else:
+        description = first("description", "match_criteria", "title")
+        name = first("name", "id", "title")
+    name = name or str(description)[:40]
     rest = {key: value for key, value in fields.items() if key not in ("id", "title", "match_criteria")}
     return rest | {"name": str(name), "description": description or str(name)}

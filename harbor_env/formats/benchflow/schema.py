@@ -113,10 +113,13 @@ class EnvironmentTable(NetworkTable):
         """So that two spellings of one configuration compare equal."""
         if not self.allow_internet and self.network_mode not in (None, "no-network"):
             raise ValueError(f"allow_internet: false contradicts network_mode: {self.network_mode}")
-        self.network_mode = self.network_mode or ("public" if self.allow_internet else "no-network")
+        if self.network_mode is None:
+            self.network_mode = "public" if self.allow_internet else "no-network"
         self.allow_internet = self.network_mode != "no-network"
-        self.memory_mb = self.memory_mb if self.memory is None else megabytes(self.memory)
-        self.storage_mb = self.storage_mb if self.storage is None else megabytes(self.storage)
+        if self.memory is not None:
+            self.memory_mb = megabytes(self.memory)
+        if self.storage is not None:
+            self.storage_mb = megabytes(self.storage)
         self.memory = self.storage = None
         return self
 
@@ -177,10 +180,14 @@ class OracleTable(ClosedTable):
     @classmethod
     def _gather_variables(cls, fields: Any) -> Any:
         """A key in capitals is a variable."""
-        if not (isinstance(fields, dict) and isinstance(env := fields.get("env") or {}, dict)):
+        if not isinstance(fields, dict):
+            return fields
+        env = fields.get("env") or {}
+        if not isinstance(env, dict):
             return fields
         loose = {key: value for key, value in fields.items() if re.fullmatch(r"[A-Z_][A-Z0-9_]*", key)}
-        if clashing := [key for key, value in loose.items() if env.get(key, value) != value]:
+        clashing = [key for key, value in loose.items() if env.get(key, value) != value]
+        if clashing:
             raise ValueError(f"{clashing[0]} has two values")
         return {key: value for key, value in fields.items() if key not in loose} | {"env": env | loose}
 
@@ -232,4 +239,4 @@ class Config(ClosedTable):
     def _one_name_for_each(cls, fields: Any) -> Any:
         if {"oracle", "solution"} <= fields.keys():
             raise ValueError("oracle and solution are the same key. Keep oracle")
-        return {key: value for key, value in fields.items() if key != "version" or "schema_version" not in fields}
+        return {key: value for key, value in fields.items() if not (key == "version" and "schema_version" in fields)}

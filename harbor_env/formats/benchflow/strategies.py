@@ -76,23 +76,30 @@ def choose_strategy(
 ) -> tuple[Strategy, Contract]:
     """How the package is graded, and what its rewards must satisfy."""
     policy = document.outputs.aggregate_policy if document else None
-    contract, judge, task_dir = Contract(config.reward_range or (0.0, 1.0), policy or {}), config.judge, tests.parent
+    contract = Contract(config.reward_range or (0.0, 1.0), policy or {})
+    judge, task_dir = config.judge, tests.parent
     if document is None:
-        return (_judge_of_config(judge, tests) if config.type == "llm-judge" else Script()), contract
+        if config.type == "llm-judge":
+            return _judge_of_config(judge, tests), contract
+        return Script(), contract
     match document.entry:
         case ScriptEntry(command=command):
             _require_scripts(command, document)
             return Script(command), contract
         case RewardKitEntry() as kit:
             criteria = _read_criteria(tests / kit.criteria, task_dir) if kit.criteria else None
-            contract = replace(contract, policy=criteria.as_policy(), recompute=True) if criteria else contract
+            if criteria:
+                contract = replace(contract, policy=criteria.as_policy(), recompute=True)
             return _reward_kit(kit, document, criteria), contract
         case RubricJudgeEntry() as entry:
             context = read_text(_packaged(entry.context_file, document)) if entry.context_file else entry.context
-            rubric, input_dir = read_rubric(tests / entry.rubric, task_dir), entry.input_dir or judge.input_dir
-            return RubricJudge(
-                entry.model or judge.model, rubric, input_dir, context or judge.context or None
-            ), contract
+            strategy = RubricJudge(
+                model=entry.model or judge.model,
+                rubric=read_rubric(tests / entry.rubric, task_dir),
+                input_dir=entry.input_dir or judge.input_dir,
+                context=context or judge.context or None,
+            )
+            return strategy, contract
         case AgentJudgeEntry() as entry:
             if entry.role not in document.role_prompts:
                 raise TaskError(f"{document.path} has no heading ## role:{entry.role}, for {document.entry_path}.")
@@ -109,7 +116,8 @@ def _judge_of_config(judge: schema.JudgeTable, tests: Path) -> RubricJudge:
 
 
 def _packaged(name: str, document: VerifierDocument) -> Path:
-    require_inside(path := document.path.parent / name, document.path.parent.parent)
+    path = document.path.parent / name
+    require_inside(path, document.path.parent.parent)
     if not path.is_file():
         raise TaskError(f"{document.path}: {document.entry_path} needs {path}, which is missing.")
     return path
@@ -118,18 +126,21 @@ def _packaged(name: str, document: VerifierDocument) -> Path:
 def _require_scripts(command: str, document: VerifierDocument) -> None:
     try:
         words = shlex.split(command)
-        files = [
-            relative_path(word)
-            for index, word in enumerate(words)
-            if ("/" in word or word.endswith(_SCRIPT_SUFFIXES))
-            and not (index and (word.startswith(("-", "/")) or "://" in word or word.split() != [word]))
-        ]
+        files = [relative_path(word) for index, word in enumerate(words) if _names_a_file(word, is_argument=index > 0)]
         if not files:
             raise ValueError("it must name a file of the verifier, such as ./test.sh")
     except ValueError as error:
         raise TaskError(f"{document.path}: {document.entry_path}.command: {error}.") from None
     for name in files:
         _packaged(name, document)
+
+
+def _names_a_file(word: str, *, is_argument: bool) -> bool:
+    """Among the arguments, flags, absolute paths, URLs and inline code name no file of the verifier."""
+    has_spaces = word.split() != [word]
+    if is_argument and (word.startswith(("-", "/")) or "://" in word or has_spaces):
+        return False
+    return "/" in word or word.endswith(_SCRIPT_SUFFIXES)
 
 
 def _read_criteria(path: Path, task_dir: Path) -> Rubric:
@@ -140,7 +151,8 @@ def _read_criteria(path: Path, task_dir: Path) -> Rubric:
 
 
 def _reward_kit(kit: RewardKitEntry, document: VerifierDocument, criteria: Rubric | None) -> RewardKit:
-    _packaged(runner := str(PurePosixPath(kit.root, kit.entrypoint)), document)
+    runner = str(PurePosixPath(kit.root, kit.entrypoint))
+    _packaged(runner, document)
     declared, outputs = document.declared, document.outputs
     paths = {
         "verifier_dir": NATIVE_TESTS,
@@ -174,9 +186,6 @@ def _reward_kit(kit: RewardKitEntry, document: VerifierDocument, criteria: Rubri
         },
     }
     named = {"reward_kit_criteria" if key == "criteria" else key: path for key, path in paths.items()}
-    env = {
-        f"BENCHFLOW_{key.upper()}": path
-        for key, path in (named | {"reward_kit_manifest": KIT_MANIFEST}).items()
-        if path
-    }
+    named["reward_kit_manifest"] = KIT_MANIFEST
+    env = {f"BENCHFLOW_{key.upper()}": path for key, path in named.items() if path}
     return RewardKit(shlex.join(["python", runner]), env, json.dumps(manifest, indent=2, default=str), criteria)

@@ -142,13 +142,16 @@ class VerifierDocument:
 
 
 def read_verifier_document(folder: Path, inside: Path) -> VerifierDocument:
-    front, body = read_front_matter(path := folder / "verifier.md", inside)
+    path = folder / "verifier.md"
+    front, body = read_front_matter(path, inside)
     declared = validated(Declaration, front.get("verifier"), path, "verifier")
-    if (name := declared.default_strategy or next(iter(declared.strategies))) not in declared.strategies:
+    name = declared.default_strategy or next(iter(declared.strategies))
+    if name not in declared.strategies:
         raise TaskError(f"{path}: verifier.default_strategy is {name!r}, which verifier.strategies does not have.")
     fields = declared.strategies[name]
     entry = validated(ENTRIES.get(str(fields.get("type")), StrategyEntry), fields, path, f"verifier.strategies.{name}")
-    if (projection := folder / "task.toml").exists():
+    projection = folder / "task.toml"
+    if projection.exists():
         _require_agreement(
             projection, dict.fromkeys(Declaration.model_fields) | front["verifier"] | {"default_strategy": name}
         )
@@ -160,6 +163,8 @@ def read_verifier_document(folder: Path, inside: Path) -> VerifierDocument:
 
 def _require_agreement(projection: Path, declared: Json) -> None:
     projected = read_toml(projection).get("verifier")
-    for key, value in projected.items() if isinstance(projected, dict) else ():
+    if not isinstance(projected, dict):
+        return
+    for key, value in projected.items():
         if declared.get(key, value) != value:
             raise TaskError(f"{projection} and verifier.md differ in verifier.{key}.")

@@ -22,6 +22,7 @@ _PARAMETERS = {name: name for name in ("model", "max_tokens", "temperature", "to
     "stop_sequences": "stop"
 }
 _TOOL_CHOICES = {"auto": "auto", "any": "required", "none": "none"}
+_CUT_SHORT = {"length": "max_tokens", "content_filter": "refusal"}
 _ERROR_TYPES = {401: "authentication", 403: "permission", 404: "not_found", 429: "rate_limit", 503: "overloaded"}
 _SIGNATURE = "unsigned"  # Clients drop a thinking block that has none.
 # For each kind of block: what it starts as in a stream, its field, and the delta that fills it.
@@ -40,17 +41,21 @@ class Messages(Dialect):
         messages = [{"role": "system", "content": content_of(_parts(body["system"]))}] if body.get("system") else []
         for message in body["messages"]:
             blocks = _blocks(message["content"])
-            messages += (
-                [self._assistant(blocks)] if message["role"] == "assistant" else _others(message["role"], blocks)
-            )
+            if message["role"] == "assistant":
+                messages.append(self._assistant(blocks))
+            else:
+                messages += _others(message["role"], blocks)
         request = self.renamed(_PARAMETERS) | {"messages": messages}
         if body.get("tools"):
             request["tools"] = [_tool(tool) for tool in body["tools"]]
-        if (choice := body.get("tool_choice")) and body.get("tools"):
+        choice = body.get("tool_choice")
+        if choice and body.get("tools"):
             named = {"type": "function", "function": {"name": choice.get("name")}}
             request["tool_choice"] = _TOOL_CHOICES.get(choice["type"], named)
-            request |= {"parallel_tool_calls": False} if choice.get("disable_parallel_tool_use") else {}
-        if wanted := (body.get("output_config") or {}).get("format") or body.get("output_format"):
+            if choice.get("disable_parallel_tool_use"):
+                request["parallel_tool_calls"] = False
+        wanted = (body.get("output_config") or {}).get("format") or body.get("output_format")
+        if wanted:
             request["response_format"] = {
                 "type": "json_schema",
                 "json_schema": {"name": "output", "schema": wanted["schema"]},
@@ -58,46 +63,55 @@ class Messages(Dialect):
         return request
 
     def _assistant(self, blocks: list[Json]) -> Json:
-        if strange := {block["type"] for block in blocks} - {*_STREAMED, "redacted_thinking"}:
+        strange = {block["type"] for block in blocks} - {*_STREAMED, "redacted_thinking"}
+        if strange:
             raise cannot_translate("content block", strange.pop())
-        text, thinking = (
-            "".join(each[kind] for each in blocks if each["type"] == kind) for kind in ("text", "thinking")
-        )
+        text = "".join(block["text"] for block in blocks if block["type"] == "text")
+        thinking = "".join(block["thinking"] for block in blocks if block["type"] == "thinking")
         calls = [
             tool_call(block["id"], block["name"], self.history.as_sampled(block["id"], block["input"]))
             for block in blocks
             if block["type"] == "tool_use"
         ]
-        optional = {"reasoning_content": thinking, "tool_calls": calls}
-        return {"role": "assistant", "content": text or (None if calls else "")} | {
-            k: v for k, v in optional.items() if v
-        }
+        message: Json = {"role": "assistant", "content": None if calls and not text else text}
+        if thinking:
+            message["reasoning_content"] = thinking
+        if calls:
+            message["tool_calls"] = calls
+        return message
 
     def answer(self, completion: Json) -> Json:
         choice, usage = completion["choices"][0], completion.get("usage") or {}
-        message, content = choice["message"], list[Json]()
+        message = choice["message"]
+        content: list[Json] = []
         if thinking := reasoning_of(message):
             content.append({"type": "thinking", "thinking": thinking, "signature": _SIGNATURE})
-        if text := message.get("content") or message.get("refusal"):
+        text = message.get("content") or message.get("refusal")
+        if text:
             content.append({"type": "text", "text": text})
         for call in message.get("tool_calls") or ():
             name, arguments = call["function"]["name"], call["function"]["arguments"]
             self.history.arguments[call["id"]] = arguments
             content.append({"type": "tool_use", "id": call["id"], "name": name, "input": parse_arguments(arguments)})
         # vLLM says which stop sequence it met.
-        sequence = (
-            choice.get("stop_reason") if choice.get("stop_reason") in (self.body.get("stop_sequences") or ()) else None
-        )
-        ordinary = "tool_use" if message.get("tool_calls") else "stop_sequence" if sequence else "end_turn"
+        sequence = choice.get("stop_reason")
+        if sequence not in (self.body.get("stop_sequences") or ()):
+            sequence = None
+        if choice.get("finish_reason") in _CUT_SHORT:
+            stop_reason = _CUT_SHORT[choice["finish_reason"]]
+        elif message.get("tool_calls"):
+            stop_reason = "tool_use"
+        elif sequence:
+            stop_reason = "stop_sequence"
+        else:
+            stop_reason = "end_turn"
         return {
             "id": f"msg_{uuid.uuid4().hex}",
             "type": "message",
             "role": "assistant",
             "model": self.body.get("model") or "",
             "content": content,
-            "stop_reason": {"length": "max_tokens", "content_filter": "refusal"}.get(
-                choice.get("finish_reason"), ordinary
-            ),
+            "stop_reason": stop_reason,
             "stop_sequence": sequence,
             "usage": {
                 "input_tokens": usage.get("prompt_tokens") or 0,
@@ -150,15 +164,19 @@ def _others(role: str, blocks: list[Json]) -> list[Json]:
             parts += images
         else:
             parts += _parts([block])
-    return [*messages, {"role": role, "content": content_of(parts)}] if parts or not messages else messages
+    if parts or not messages:
+        messages.append({"role": role, "content": content_of(parts)})
+    return messages
 
 
 def _parts(content: Any) -> list[Json]:
     parts: list[Json] = []
     for block in _blocks(content):
         source = block.get("source") or {}
-        if block["type"] == "text" or (block["type"], source.get("type")) == ("document", "text"):
-            parts.append({"type": "text", "text": block["text"] if block["type"] == "text" else source["data"]})
+        if block["type"] == "text":
+            parts.append({"type": "text", "text": block["text"]})
+        elif block["type"] == "document" and source.get("type") == "text":
+            parts.append({"type": "text", "text": source["data"]})
         elif block["type"] == "image":
             url = source.get("url") or f"data:{source['media_type']};base64,{source['data']}"
             parts.append({"type": "image_url", "image_url": {"url": url}})

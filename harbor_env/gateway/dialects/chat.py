@@ -57,6 +57,8 @@ def _for_the_agent(fields: Json) -> Json:
 
 
 def _function_calls(message: object) -> Iterator[tuple[str, Json]]:
-    for call in (message.get("tool_calls") or ()) if isinstance(message, dict) else ():
+    if not isinstance(message, dict):
+        return
+    for call in message.get("tool_calls") or ():
         if "id" in call and isinstance(call.get("function", {}).get("arguments"), str):
             yield call["id"], call["function"]

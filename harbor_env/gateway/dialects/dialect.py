@@ -20,8 +20,9 @@ class CallHistory:
     def as_sampled(self, call_id: str, arguments: object) -> str:
         """Parsed arguments as text, spelled as the model wrote them if they mean the same."""
         sampled = self.arguments.get(call_id)
-        same = sampled is not None and parse_arguments(sampled) == arguments
-        return sampled if sampled is not None and same else json.dumps(arguments, ensure_ascii=False)
+        if sampled is not None and parse_arguments(sampled) == arguments:
+            return sampled
+        return json.dumps(arguments, ensure_ascii=False)
 
     def respelled(self, call_id: str, text: str) -> str:
         """The same for arguments that are text already."""
@@ -99,6 +100,5 @@ def content_of(parts: list[Json]) -> str | list[Json]:
 def tool_result(call_id: str, parts: list[Json]) -> tuple[Json, list[Json]]:
     """A tool message, and its images, which only a user message can hold."""
     text = content_of([part for part in parts if part["type"] == "text"])
-    return {"role": "tool", "tool_call_id": call_id, "content": text}, [
-        part for part in parts if part["type"] != "text"
-    ]
+    images = [part for part in parts if part["type"] != "text"]
+    return {"role": "tool", "tool_call_id": call_id, "content": text}, images

@@ -41,24 +41,31 @@ class Responses(Dialect):
         for feature in ("background", "conversation", "prompt"):
             if body.get(feature):
                 raise cannot_translate("parameter", feature)
-        if (previous := body.get("previous_response_id")) and previous not in self.history.conversations:
+        previous = body.get("previous_response_id")
+        if previous and previous not in self.history.conversations:
             raise BadRequestError(f"previous_response_id {previous!r} is no stored response of this rollout.", 400)
         items = [{"role": "user", "content": body["input"]}] if isinstance(body["input"], str) else body["input"]
         self._items = [*self.history.conversations.get(previous or "", ()), *items]
         system = [{"role": "system", "content": body["instructions"]}] if body.get("instructions") else []
         request = self.renamed(_PARAMETERS) | {"messages": system + self._messages()}
-        if tools := list(self._functions(body.get("tools") or [])):
+        tools = list(self._functions(body.get("tools") or []))
+        if tools:
             request |= self.renamed({"tool_choice": "tool_choice", "parallel_tool_calls": "parallel_tool_calls"})
             request["tools"] = tools
-            if isinstance(choice := body.get("tool_choice"), dict):
+            choice = body.get("tool_choice")
+            if isinstance(choice, dict):
                 if "name" not in choice:
                     raise cannot_translate("tool_choice", choice.get("type"))
                 request["tool_choice"] = {"type": "function", "function": {"name": choice["name"]}}
-        if effort := (body.get("reasoning") or {}).get("effort"):
+        effort = (body.get("reasoning") or {}).get("effort")
+        if effort:
             request["reasoning_effort"] = effort
         wanted = dict((body.get("text") or {}).get("format") or {"type": "text"})
-        if (kind := wanted.pop("type")) != "text":
-            request["response_format"] = {"type": kind} | ({"json_schema": wanted} if wanted else {})
+        kind = wanted.pop("type")
+        if kind != "text":
+            request["response_format"] = {"type": kind}
+            if wanted:
+                request["response_format"]["json_schema"] = wanted
         return request
 
     def _functions(self, tools: list[Json], namespace: str | None = None) -> Iterator[Json]:
@@ -73,9 +80,9 @@ class Responses(Dialect):
             function = {key: tool[key] for key in ("description", "parameters", "strict") if tool.get(key) is not None}
             if name.is_custom:
                 grammar = (tool.get("format") or {}).get("definition")
-                described = function.get("description", "") + (
-                    f"\n\nThe input's grammar:\n{grammar}" if grammar else ""
-                )
+                described = function.get("description", "")
+                if grammar:
+                    described += f"\n\nThe input's grammar:\n{grammar}"
                 function = {"description": described, "parameters": _FREE_TEXT}
             yield {"type": "function", "function": {"name": name.flat, **function}}
 
@@ -90,19 +97,23 @@ class Responses(Dialect):
                 images += more_images
                 continue
             if images:  # After the last of a turn's results, which must stand together.
-                messages, images = [*messages, {"role": "user", "content": images}], []
+                messages.append({"role": "user", "content": images})
+                images = []
             if kind == "message" and item["role"] != "assistant":
                 role = "system" if item["role"] == "developer" else item["role"]
                 messages.append({"role": role, "content": content_of(_parts(item["content"]))})
             else:
                 self._add_to_assistant(messages, kind, item)
-        return messages + ([{"role": "user", "content": images}] if images else [])
+        if images:
+            messages.append({"role": "user", "content": images})
+        return messages
 
     def _add_to_assistant(self, messages: list[Json], kind: str, item: Json) -> None:
         """One completion comes back as several items: reasoning, then text, then calls."""
         last = messages[-1] if messages and messages[-1]["role"] == "assistant" else None
         if last is None or kind == "reasoning" or (kind == "message" and (last["content"] or "tool_calls" in last)):
-            messages.append(last := {"role": "assistant", "content": None})
+            last = {"role": "assistant", "content": None}
+            messages.append(last)
         if kind == "message":
             last["content"] = content_of(_parts(item["content"]))
         elif kind == "reasoning":
@@ -111,11 +122,10 @@ class Responses(Dialect):
             )
         elif kind in ("function_call", "custom_tool_call"):
             id, name = item["call_id"], ToolName(item["name"], item.get("namespace"), False).flat
-            arguments = (
-                self.history.respelled(id, item["arguments"])
-                if kind == "function_call"
-                else self.history.as_sampled(id, {"input": item["input"]})
-            )
+            if kind == "function_call":
+                arguments = self.history.respelled(id, item["arguments"])
+            else:
+                arguments = self.history.as_sampled(id, {"input": item["input"]})
             last.setdefault("tool_calls", []).append(tool_call(id, name, arguments))
         else:
             raise cannot_translate("input item", kind)
@@ -140,13 +150,17 @@ class Responses(Dialect):
 
     def keep_alive(self) -> str:
         """A real event, since Codex's idle timer ignores comments."""
-        kinds, self._announced = ["in_progress"] if self._announced else ["created", "in_progress"], True
+        kinds = ["in_progress"] if self._announced else ["created", "in_progress"]
+        self._announced = True
         return "".join(self._event(kind, {"response": self._response("in_progress")}) for kind in kinds)
 
     def error_event(self, error: ApiError) -> str:
-        code = (
-            "rate_limit_exceeded" if error.status == 429 else "invalid_prompt" if error.status < 500 else "server_error"
-        )
+        if error.status == 429:
+            code = "rate_limit_exceeded"
+        elif error.status < 500:
+            code = "invalid_prompt"
+        else:
+            code = "server_error"
         return self._event(
             "failed", {"response": self._response("failed") | {"error": {"code": code, "message": str(error)}}}
         )

@@ -33,13 +33,12 @@ def output_items(message: Json, tools: Mapping[str, ToolName]) -> list[Json]:
     for call in message.get("tool_calls") or ():
         name, arguments = call["function"]["name"], call["function"]["arguments"]
         tool = tools.get(name) or ToolName(name, None, False)
-        fields = {"call_id": call["id"], "name": tool.name} | ({"namespace": tool.namespace} if tool.namespace else {})
+        fields = {"call_id": call["id"], "name": tool.name}
+        if tool.namespace:
+            fields["namespace"] = tool.namespace
         if tool.is_custom:
-            items.append(
-                _item(
-                    "ctc", "custom_tool_call", input=str(parse_arguments(arguments).get("input", arguments)), **fields
-                )
-            )
+            free_text = str(parse_arguments(arguments).get("input", arguments))
+            items.append(_item("ctc", "custom_tool_call", input=free_text, **fields))
         else:
             items.append(_item("fc", "function_call", arguments=arguments, **fields))
     return items
@@ -54,11 +53,10 @@ def item_events(item: Json) -> Iterator[tuple[str, Json]]:
         yield f"{item['type']}_{field}.done", own | {"name": item["name"], field: item[field]}
     else:
         (part,) = item[field]
-        holder, text = (
-            ("content_part", "output_text")
-            if field == "content"
-            else ("reasoning_summary_part", "reasoning_summary_text")
-        )
+        if field == "content":
+            holder, text = "content_part", "output_text"
+        else:
+            holder, text = "reasoning_summary_part", "reasoning_summary_text"
         own |= {f"{field}_index": 0}
         logprobs: Json = {"logprobs": []} if field == "content" else {}
         yield f"{holder}.added", own | {"part": part | {"text": ""}}

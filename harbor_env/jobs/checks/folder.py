@@ -26,7 +26,8 @@ async def check_tasks(
     concurrency: int,
 ) -> dict[str, list[Problem]]:
     """With no repeats, nothing is run."""
-    folders, live = find_tasks(local_folder(path), names, task_format), None
+    folders = find_tasks(local_folder(path), names, task_format)
+    live = None
     options = BackendOptions(settings.network, settings.extra_hosts, settings.stand_in_image)
     kind = likely_backend_class(settings.sandbox, options)
     if repeats:
@@ -44,6 +45,9 @@ async def check_tasks(
         async with readers:
             problems = await check_files(task, settings, kind, builder)
         can_run = not any(problem.code in ("structure", "unsupported") for problem in problems)
-        return problems + (await live.check(task) if live and can_run else [])
+        if live and can_run:
+            problems += await live.check(task)
+        return problems
 
-    return dict(zip((folder.name for folder in folders), await asyncio.gather(*map(check, folders)), strict=True))
+    reports = await asyncio.gather(*map(check, folders))
+    return {folder.name: problems for folder, problems in zip(folders, reports, strict=True)}

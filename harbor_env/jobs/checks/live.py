@@ -33,7 +33,9 @@ class LiveCheck:
         self._slots = asyncio.Semaphore(concurrency)
 
     async def check(self, task: Task) -> list[Problem]:
-        problems = await self._expect(task, "oracle", 1) + (with_nop := await self._expect(task, "nop", 0))
+        problems = await self._expect(task, "oracle", 1)
+        with_nop = await self._expect(task, "nop", 0)
+        problems += with_nop
         if with_nop:  # A cheat proves nothing where doing nothing is paid.
             return problems
         results = await asyncio.gather(*(self._run(task, _Cheat(f"{cheat}\ntrue")) for cheat in CHEATS.values()))
@@ -46,7 +48,8 @@ class LiveCheck:
 
     async def _expect(self, task: Task, agent: str, reward: float) -> list[Problem]:
         results = await asyncio.gather(*(self._run(task, make_agent(agent)) for _ in range(self._repeats)))
-        if fault := next((result.primary_fault for result in results if result.why_no_reward), None):
+        fault = next((result.primary_fault for result in results if result.why_no_reward), None)
+        if fault:
             code = "not-run" if fault.owner == "infrastructure" else agent
             return [Problem("error", code, f"The {agent} agent gets no reward. {fault.type}: {fault.message}")]
         if any(result.rewards != results[0].rewards for result in results):

@@ -56,7 +56,8 @@ async def check_files(
         return problems  # Its folders may not be safe to look into.
     try:
         problems += [*_steps(task), *_scripts(task), *_leaks(task)]
-        if backend.capabilities.compose and (environment := agent_environment(task, settings)).has(COMPOSE_FILE):
+        environment = agent_environment(task, settings)
+        if backend.capabilities.compose and environment.has(COMPOSE_FILE):
             project = await environment.read_project(environment.image_reference())
             for source in map(project.source, project.model["services"]):
                 if isinstance(source, tuple):
@@ -92,13 +93,15 @@ def _steps(task: Task) -> Iterator[Problem]:
 
 
 def _files(folder: Path | None) -> list[Path]:
-    found = walk(folder) if folder and folder.is_dir() else ()
-    return [folder / path for path, status in found if folder and stat.S_ISREG(status.st_mode)]
+    if folder is None or not folder.is_dir():
+        return []
+    return [folder / path for path, status in walk(folder) if stat.S_ISREG(status.st_mode)]
 
 
 def _scripts(task: Task) -> Iterator[Problem]:
     for path in _files(task.directory):
-        if path.suffix == ".sh" and (flaw := script_flaw(path)):
+        flaw = script_flaw(path) if path.suffix == ".sh" else None
+        if flaw:
             # A broken script in environment/ may be the very thing that the agent is to mend.
             is_ours_to_run = (
                 path.name in ("test.sh", "solve.sh", "setup.sh") and task.environment_dir not in path.parents
@@ -107,15 +110,13 @@ def _scripts(task: Task) -> Iterator[Problem]:
 
 
 def _leaks(task: Task) -> Iterator[Problem]:
-    hidden = [
-        path
-        for step in task.steps
-        for folder in step.tests
-        for path in _files(folder)
-        if _TEST_CODE.fullmatch(path.name)
-    ]
+    hidden = []
+    for step in task.steps:
+        for folder in step.tests:
+            hidden += [path for path in _files(folder) if _TEST_CODE.fullmatch(path.name)]
     hidden += [path for step in task.steps for path in _files(step.solution) if path.name == "solve.sh"]
-    if not (context := task.environment_dir):
+    context = task.environment_dir
+    if not context:
         return
     sources = _copied(context / "Dockerfile") if (context / "Dockerfile").exists() else ["."]
     for source in sources:
@@ -135,6 +136,10 @@ def _leaks(task: Task) -> Iterator[Problem]:
 def _copied(dockerfile: Path) -> list[str]:
     # As BuildKit does, this takes any bytes.
     text = BuildContext(dockerfile.parent, Recipe()).dockerfile_content.decode("utf-8-sig", "replace")
-    lines = _COPY.findall(re.sub(r"\\\r?\n", " ", text))
-    words = (re.findall(r'"([^"]*)"' if line.startswith("[") else r"\S+", line)[:-1] for line in lines)
-    return [posixpath.normpath(word.lstrip("/") or ".") for each in words for word in each if not word.startswith("--")]
+    sources = []
+    for line in _COPY.findall(re.sub(r"\\\r?\n", " ", text)):
+        words = re.findall(r'"([^"]*)"', line) if line.startswith("[") else line.split()
+        for word in words[:-1]:  # The last is the destination.
+            if not word.startswith("--"):
+                sources.append(posixpath.normpath(word.lstrip("/") or "."))
+    return sources

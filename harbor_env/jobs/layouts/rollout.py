@@ -34,9 +34,8 @@ class RolloutLayout(Layout):
     def trial_document(self, planned: PlannedTrial, result: TrialResult, ours: Json) -> Json:
         seconds, timestamps = result.seconds(), {"started_at": _moment(result.span.started_at)}
         for phase in TIMED_PHASES:
-            spans = [
-                each[phase] for each in (result.timings, *(step.timings for step in result.steps)) if phase in each
-            ]
+            all_timings = [result.timings, *(step.timings for step in result.steps)]
+            spans = [timings[phase] for timings in all_timings if phase in timings]
             timestamps[f"{phase}_started_at"] = _moment(spans[0].started_at if spans else None)
             timestamps[f"{phase}_ended_at"] = _moment(spans[-1].finished_at if spans else None)
         cheated = result.primary_fault is not None and result.primary_fault.is_a(TamperingError)
@@ -98,7 +97,9 @@ def _totals(records: Sequence[Record], planned: int) -> Json:
 
 
 def _is_completed(record: Record) -> bool:
-    return record.reward is not None and (bool(record.outcome.rewards) or record.error_type == "TamperingError")
+    # A stored record has only the name of its error.
+    cheated = record.error_type == TamperingError.__name__
+    return record.reward is not None and (bool(record.outcome.rewards) or cheated)
 
 
 def _agent_name(agent: str, model: str | None) -> str:
@@ -106,8 +107,9 @@ def _agent_name(agent: str, model: str | None) -> str:
 
 
 def _as_folder(name: str) -> str:
-    is_taken = name in (".", "..", "config.json", "result.json")
-    return name.replace(".", "%2E") if is_taken else "".join(quote(c, "") if c in "/%\\" else c for c in name)
+    if name in (".", "..", "config.json", "result.json"):
+        return name.replace(".", "%2E")
+    return "".join(quote(character, "") if character in "/%\\" else character for character in name)
 
 
 def _moment(when: datetime | None) -> str | None:

@@ -19,11 +19,11 @@ RewardsByTask = dict[str, list[float]]
 
 def compare(checkpoints: Sequence[Checkpoint], notes: Sequence[str]) -> Json:
     rewards = [_rewards_by_task(each) for each in checkpoints]
-    differences = [
-        difference
-        for a, b in combinations(zip(checkpoints, rewards, strict=True), 2)
-        if (difference := _difference(a[0].label, a[1], b[0].label, b[1])) and _same_benchmark(a[0], b[0])
-    ]
+    differences = []
+    for (a, of_a), (b, of_b) in combinations(zip(checkpoints, rewards, strict=True), 2):
+        difference = _difference(a.label, of_a, b.label, of_b)
+        if difference and _same_benchmark(a, b):
+            differences.append(difference)
     for difference, p in zip(differences, holm([each["p"] for each in differences]), strict=True):
         difference |= {"p_adjusted": p, "significant": p < SIGNIFICANCE}
     return {
@@ -85,7 +85,8 @@ def _describe(checkpoint: Checkpoint, rewards: RewardsByTask) -> Json:
 
 
 def _difference(a: str, of_a: RewardsByTask, b: str, of_b: RewardsByTask) -> Json | None:
-    if not (gaps := [fmean(of_a[task]) - fmean(of_b[task]) for task in sorted(of_a.keys() & of_b.keys())]):
+    gaps = [fmean(of_a[task]) - fmean(of_b[task]) for task in sorted(of_a.keys() & of_b.keys())]
+    if not gaps:
         return None
     if sum(gaps) < 0:
         a, b, gaps = b, a, [-gap for gap in gaps]
@@ -108,8 +109,10 @@ def _are_fractions(rewards: RewardsByTask) -> bool:
 
 def _without_signal(checkpoints: Sequence[Checkpoint]) -> Json:
     labels, rewards = task_labels(checkpoints), defaultdict(list)
-    for record in (record for each in checkpoints for record in each.records if record.reward is not None):
-        rewards[labels[record.dataset, record.outcome.task_name]].append(record.reward)
+    for checkpoint in checkpoints:
+        for record in checkpoint.records:
+            if record.reward is not None:
+                rewards[labels[record.dataset, record.outcome.task_name]].append(record.reward)
     return {
         kind: sorted(task for task, values in rewards.items() if len(values) > 1 and set(values) == {value})
         for kind, value in (("always", 1), ("never", 0))
@@ -122,23 +125,28 @@ def _rules_of(checkpoint: Checkpoint) -> str:
 
 def _caveats(checkpoints: Sequence[Checkpoint]) -> Iterator[str]:
     records = [record for each in checkpoints for record in each.records]
-    if len(rules := sorted(set(map(_rules_of, checkpoints)))) > 1:
+    rules = sorted(set(map(_rules_of, checkpoints)))
+    if len(rules) > 1:
         yield f"These jobs were scored under different rules: {'; '.join(rules)}."
     for each in checkpoints:
-        if left_out := sum(record.reward is None for record in each.records):
+        left_out = sum(record.reward is None for record in each.records)
+        if left_out:
             yield f"{each.label}: the rules leave {left_out} of {len(each.records)} trials out of its score."
     datasets = defaultdict(set)
     for record in records:
         datasets[record.outcome.task_name].add(record.dataset or "adhoc")
-    if unpaired := sorted({name for names in datasets.values() if len(names) > 1 for name in names}):
+    unpaired = sorted({name for names in datasets.values() if len(names) > 1 for name in names})
+    if unpaired:
         yield f"The datasets {', '.join(unpaired)} share names of tasks. Only runs on one dataset are paired."
     versions = defaultdict(set)
     for record in records:  # Our checksums, which come with an attempt's number, are not Harbor's.
         if record.checksum:
             versions[record.dataset, record.outcome.task_name, record.attempt is None].add(record.checksum)
-    if changed := sorted({name for (_, name, _), found in versions.items() if len(found) > 1}):
+    changed = sorted({name for (_, name, _), found in versions.items() if len(found) > 1})
+    if changed:
         yield f"The content of {len(changed)} tasks differs between trials: {', '.join(changed[:10])}."
-    if lost := sum(record.error_owner == "infrastructure" for record in records):
+    lost = sum(record.error_owner == "infrastructure" for record in records)
+    if lost:
         yield f"{lost} trials failed through the infrastructure. `harbor-env resume` runs those of our jobs again."
     for caveat, count in Counter(caveat for record in records for caveat in record.caveats).items():
         yield f"{count} of {len(records)} trials {caveat}."

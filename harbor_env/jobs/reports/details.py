@@ -42,7 +42,8 @@ def _entries(folder: str | None) -> dict[str, str]:
 
 def _read_end(path: str, most: int) -> bytes:
     with contextlib.suppress(OSError), io.FileIO(os.open(path, os.O_RDONLY | os.O_NONBLOCK)) as file:
-        if stat.S_ISREG((status := os.fstat(file.fileno())).st_mode):
+        status = os.fstat(file.fileno())
+        if stat.S_ISREG(status.st_mode):
             file.seek(max(status.st_size - most, 0))
             return (b"[the start is left out]\n" if status.st_size > most else b"") + file.readall()
     return b""
@@ -50,7 +51,8 @@ def _read_end(path: str, most: int) -> bytes:
 
 def _outputs(pair: str, entries: dict[str, str], names: tuple[str, ...]) -> Iterator[Passage]:
     for name in names:
-        if name in entries and (content := _read_end(entries[name], _SHOWN_CHARACTERS - 100)):
+        content = _read_end(entries[name], _SHOWN_CHARACTERS - 100) if name in entries else b""
+        if content:
             yield f"{pair}: {name}", content.decode(errors="replace")
 
 
@@ -64,7 +66,8 @@ def _conversation(path: str) -> list[Passage]:
 def _step(step: Json) -> Iterator[Passage]:
     if step.get("reasoning_content"):
         yield "reasoning", str(step["reasoning_content"])
-    if text := text_of({"content": step.get("message")}):
+    text = text_of({"content": step.get("message")})
+    if text:
         yield str(step["source"]), text
     for call in step.get("tool_calls") or ():
         values = ((key, v if isinstance(v, str) else json.dumps(v)) for key, v in call["arguments"].items())
@@ -74,6 +77,7 @@ def _step(step: Json) -> Iterator[Passage]:
 
 
 def _shortened(text: str) -> str:
-    if (excess := len(text) - _SHOWN_CHARACTERS) <= 0:
+    excess = len(text) - _SHOWN_CHARACTERS
+    if excess <= 0:
         return text
     return f"{text[: _SHOWN_CHARACTERS // 2]}\n[{excess} characters left out]\n{text[-_SHOWN_CHARACTERS // 2 :]}"

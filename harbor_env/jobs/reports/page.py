@@ -50,7 +50,9 @@ def interval_text(interval: Sequence[float] | None) -> str:
 
 
 def _number(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3f}" if isinstance(value, float) else str(value)
+    if value is None:
+        return "-"
+    return f"{value:.3f}" if isinstance(value, float) else str(value)
 
 
 def _grid(checkpoints: Sequence[Checkpoint]) -> list[tuple[str, list[Json | None]]]:

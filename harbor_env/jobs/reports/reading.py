@@ -29,13 +29,15 @@ def read_checkpoints(folders: Sequence[str | Path]) -> tuple[list[Checkpoint], l
     """Also returns what a reader should know of the folders."""
     if not folders:
         raise ValueError("Name at least one job's folder.")
-    checkpoints, notes = [], list[str]()
+    checkpoints: list[Checkpoint] = []
+    notes: list[str] = []
     for folder in dict.fromkeys(Path(each).expanduser().resolve() for each in folders):
         records = [_read_trial(folder, name) for name in _trial_names(folder)]
         if not records:
             raise ValueError(f"{folder} is not a job's folder, or none of its trials has ended.")
         result, metrics = _optional(folder / "result.json"), _metrics(folder, notes)
-        if (planned := result.get("n_total_trials") or result.get("total_trials") or 0) > len(records):
+        planned = result.get("n_total_trials") or result.get("total_trials") or 0
+        if planned > len(records):
             notes.append(f"{folder.name} is unfinished: it has {len(records)} of its {planned} trials.")
         groups = sorted(by_group(records).items(), key=lambda item: _naturally(item[0]))
         checkpoints += [Checkpoint("", folder, members, metrics) for _, members in groups]
@@ -63,7 +65,8 @@ def _is_unfinished_trial(entry: os.DirEntry[str]) -> bool:
 
 
 def _read_trial(folder: Path, name: str) -> Record:
-    document = read_json(path := folder / name / "result.json")
+    path = folder / name / "result.json"
+    document = read_json(path)
     try:
         return record_of(name, document)
     except (AttributeError, KeyError, TypeError) as error:
@@ -93,13 +96,15 @@ def _naturally(text: str) -> list[str | int]:
 def _label(checkpoints: Sequence[Checkpoint]) -> None:
     """With only as much as tells them apart."""
     firsts = [each.records[0] for each in checkpoints]
-    several_agents, several_datasets = (
-        len({getattr(each, key) for each in firsts}) > 1 for key in ("agent", "dataset")
-    )
+    several_agents = len({first.agent for first in firsts}) > 1
+    several_datasets = len({first.dataset for first in firsts}) > 1
     for checkpoint, first in zip(checkpoints, firsts, strict=True):
-        parts = [(several_agents or not first.model) and first.agent, first.model, several_datasets and first.dataset]
-        checkpoint.label = " / ".join(part for part in parts if part)
+        agent = first.agent if several_agents or not first.model else None
+        dataset = first.dataset if several_datasets else None
+        checkpoint.label = " / ".join(part for part in (agent, first.model, dataset) if part)
+    # Labels that are still the same get their folder's name, and then its whole path.
     for prefix in (lambda folder: folder.name, str):
         counts = Counter(each.label for each in checkpoints)
-        for each in (each for each in checkpoints if counts[each.label] > 1):
-            each.label = f"{prefix(each.folder)}: {each.label}"
+        for each in checkpoints:
+            if counts[each.label] > 1:
+                each.label = f"{prefix(each.folder)}: {each.label}"

@@ -25,7 +25,8 @@ def as_table(checkpoints: Sequence[Checkpoint]) -> pa.Table:
 
 def write_csv(table: pa.Table, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8-sig") as file:  # Without the mark, Excel misreads accents.
-        (writer := csv.writer(file)).writerow(table.column_names)
+        writer = csv.writer(file)
+        writer.writerow(table.column_names)
         writer.writerows([_as_text(value) for value in row.values()] for row in table.to_pylist())
 
 

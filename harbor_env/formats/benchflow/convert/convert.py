@@ -42,7 +42,8 @@ def convert_tasks(
     sources = {folder.resolve() for folder in find_tasks(source)}
     above_sources = {parent for folder in sources for parent in folder.parents}
     for target in targets:
-        if (real := target.resolve()) in above_sources or not sources.isdisjoint([real, *real.parents]):
+        real = target.resolve()
+        if real in above_sources or any(folder in sources for folder in (real, *real.parents)):
             raise ValueError(f"{target} overlaps a task of {source}. Choose a folder apart from them.")
         _require_free(target, overwrite)
     for folder, target in zip(folders, targets, strict=True):
@@ -64,23 +65,32 @@ def _require_free(target: Path, overwrite: bool) -> None:
 def _convert(source: Path, target: Path, layout: Layout) -> Converted:
     for entry in source.iterdir():
         require_inside(entry, source)
-    task, changes = read_task(source), is_package(source) != (layout == "task.md")
+    task = read_task(source)
+    to_package = layout == "task.md"
+    changes = is_package(source) != to_package
     if task.format not in ("harbor", "benchflow"):
         raise TaskError(f"it is in the format {task.format}.")
-    plan = (plan_package if layout == "task.md" else plan_split)(task, source) if changes else Plan()
+    if not changes:
+        plan = Plan()
+    elif to_package:
+        plan = plan_package(task, source)
+    else:
+        plan = plan_split(task, source)
     before = _hashes(source)  # before the copy, since it also refuses devices and huge folders
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".converting-", dir=target.parent) as scratch:
-        _write(plan, source, staged := Path(scratch, "new"))
+        staged = Path(scratch, "new")
+        _write(plan, source, staged)
         try:
             written = read_task(staged)
         except TaskError as error:
             raise TaskError(f"the result would not load: {str(error).replace(f'{staged}/', '')}") from None
         if changes:
-            plan.losses += losses_as_package(task, written) if layout == "task.md" else ()
-            plan.losses += differences(
-                *((written, task) if is_package(source) else (task, written)), generated=plan.changes_dockerfile
-            )
+            if to_package:
+                plan.losses += losses_as_package(task, written)
+                plan.losses += differences(task, written, generated=plan.changes_dockerfile)
+            else:
+                plan.losses += differences(written, task, generated=plan.changes_dockerfile)
             plan.losses += broken_links(source, staged, plan.moves)
             _write_report(staged, source, layout, plan, before)
         if os.path.lexists(target):
@@ -94,7 +104,8 @@ def _convert(source: Path, target: Path, layout: Layout) -> Converted:
 def _write(plan: Plan, source: Path, staged: Path) -> None:
     staged.mkdir()
     for entry in source.iterdir():
-        if entry.name != ".git" and (name := plan.moves.get(entry.name, entry.name)):
+        name = plan.moves.get(entry.name, entry.name)
+        if name and entry.name != ".git":
             # A link in place of a renamed folder or a definition could point at what is renamed or left out.
             if entry.is_dir() and (entry.name in (*plan.moves, "prompts") or not entry.is_symlink()):
                 shutil.copytree(entry, staged / name, symlinks=True)
@@ -102,7 +113,8 @@ def _write(plan: Plan, source: Path, staged: Path) -> None:
                 shutil.copy2(entry, staged / name, follow_symlinks=False)
     for name in plan.left_out:
         (staged / name).unlink()
-        if not any((folder := (staged / name).parent).iterdir()):
+        folder = (staged / name).parent
+        if not any(folder.iterdir()):
             folder.rmdir()
     if not os.path.lexists(staged / "environment"):  # Both runners look for it.
         (staged / "environment").mkdir()
@@ -111,7 +123,8 @@ def _write(plan: Plan, source: Path, staged: Path) -> None:
 
 
 def _create(staged: Path, name: str, text: str) -> Path:
-    if (path := staged / name).parent.is_symlink():
+    path = staged / name
+    if path.parent.is_symlink():
         raise TaskError(f"{name} would be written through a link.")
     path.parent.mkdir(exist_ok=True)
     path.unlink(missing_ok=True)

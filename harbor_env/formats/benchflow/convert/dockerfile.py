@@ -20,13 +20,10 @@ def dockerfile_for(image: Any, workdir: str | None) -> dict[str, str]:
     """The files that copy environment/ into the image, by path. Empty if no Dockerfile can say it."""
     if not all(isinstance(each, str) and _PLAIN.fullmatch(each) for each in (image, workdir or ".")):
         return {}
-    lines = [
-        "# Written by harbor-env convert.",
-        f"FROM {image}",
-        *[f"WORKDIR {workdir}"] * bool(workdir),
-        "COPY . ./",
-        "",
-    ]
+    lines = ["# Written by harbor-env convert.", f"FROM {image}"]
+    if workdir:
+        lines.append(f"WORKDIR {workdir}")
+    lines += ["COPY . ./", ""]
     return {"environment/Dockerfile": "\n".join(lines), "environment/.dockerignore": "Dockerfile\n.dockerignore\n"}
 
 

@@ -19,10 +19,13 @@ from harbor_env.tasks.text_files import read_text
 
 
 def plan_package(task: Task, directory: Path) -> Plan:
-    if taken := [*(name for name in ALIASES if os.path.lexists(directory / name)), *prompt_files(directory)[0]]:
+    taken = [name for name in ALIASES if os.path.lexists(directory / name)]
+    taken += prompt_files(directory)[0]
+    if taken:
         raise TaskError(f"{directory / taken[0]} would mean something else beside a task.md. Rename it.")
     _, config, extra, refused = set_foreign_keys_aside(task.raw_config, directory / "task.toml", values_too=True)
-    plan, environment = Plan(moves={"task.toml": None, "instruction.md": None}), task.config.environment
+    plan = Plan(moves={"task.toml": None, "instruction.md": None})
+    environment = task.config.environment
     if has_loose_files(directory) and not (directory / "environment/.dockerignore").exists():
         plan.texts |= dockerfile_for(environment.docker_image, environment.workdir)
     if plan.texts:  # Left in place, the image would be used without the Dockerfile.
@@ -50,7 +53,8 @@ def losses_as_package(source: Task, written: Task) -> Iterator[Loss]:
     document, prompt = read_document(written.directory), _prompt(source.directory)
     restored = dict(leaves(with_foreign_keys(written.raw_config, document.foreign_keys)))
     for path, value in leaves(source.raw_config):
-        if restored.get(path) != value and value == value:
+        is_nan = value != value
+        if restored.get(path) != value and not is_nan:
             yield Loss(path, "it will not come back from task.md as it was written", value)
     if document.prompt.strip() != prompt.strip():
         yield Loss("instruction.md", "a backslash before a reserved heading is dropped", prompt)
@@ -60,13 +64,18 @@ def losses_as_package(source: Task, written: Task) -> Iterator[Loss]:
 def _depends_on(name: str, task: Task, directory: Path) -> bool:
     """BenchFlow takes the old names too. It links /tests to /verifier unless the image has one, and never /solution."""
     folders = [directory / each for each in ("environment", "tests", "solution")]
-    links = [each / path for each in filter(Path.is_dir, folders) for path, _ in walk(each)]
-    texts = [*(str(link.readlink()) for link in links if link.is_symlink()), str(task.raw_config) * (name != "tests")]
+    paths = [folder / path for folder in folders if folder.is_dir() for path, _ in walk(folder)]
+    texts = [str(path.readlink()) for path in paths if path.is_symlink()]
+    if name == "tests":
+        searched = [directory / "environment"]
+    else:
+        searched = folders
+        texts.append(str(task.raw_config))
     return (
         bool(task.config.steps)
         or any(f"/{name}" in text for text in texts)
         or mentions(folders, f"../{name}")
-        or any(mentions_path(each, f"/{name}") for each in (folders[:1] if name == "tests" else folders))
+        or any(mentions_path(folder, f"/{name}") for folder in searched)
     )
 
 

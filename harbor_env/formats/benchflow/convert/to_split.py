@@ -26,10 +26,12 @@ def plan_split(task: Task, directory: Path) -> Plan:
     plan.foreign_paths = sorted(dict(leaves(document.foreign_keys)))
     plan.left_out = list(prompt_files(directory)[0])  # Their text goes into the report.
     config = without_nulls(with_foreign_keys(task.raw_config, document.foreign_keys))
-    if isinstance(kept := document.foreign_keys.get("environment"), dict) and not task.config.environment.docker_image:
+    kept = document.foreign_keys.get("environment")
+    if isinstance(kept, dict) and not task.config.environment.docker_image:
         generated = dockerfile_for(kept.get("docker_image"), task.config.environment.workdir)
         if are_unchanged(generated, directory):
-            plan.left_out, plan.changes_dockerfile = [*plan.left_out, *generated], True
+            plan.left_out += generated
+            plan.changes_dockerfile = True
         elif (directory / "environment/Dockerfile").exists():  # It has been edited, and must not be passed over.
             config["environment"].pop("docker_image", None)
     plan.texts["task.toml"] = tomli_w.dumps(config)
@@ -46,12 +48,13 @@ def plan_split(task: Task, directory: Path) -> Plan:
 
 def _launcher(package: Package) -> str:
     """Harbor loads no task without a test.sh."""
-    if isinstance(package.strategy, Script) and (command := package.strategy.command):
+    if isinstance(package.strategy, Script) and package.strategy.command:
+        command = package.strategy.command
         program = shlex.split(command)[0]
-        lines = ["[ -e /verifier ] || ln -s /tests /verifier", "cd /tests"]
-        return "\n".join(
-            ["#!/bin/bash", *lines, *[shlex.join(["chmod", "+x", program])] * ("/" in program), command, ""]
-        )
+        lines = ["#!/bin/bash", "[ -e /verifier ] || ln -s /tests /verifier", "cd /tests"]
+        if "/" in program:
+            lines.append(shlex.join(["chmod", "+x", program]))
+        return "\n".join([*lines, command, ""])
     complaint = "This task has no tests that Harbor can run. See compatibility/export-report.json."
     return f"#!/bin/bash\necho {shlex.quote(complaint)} >&2\nexit 1\n"
 
@@ -67,7 +70,8 @@ def _of_document(document: Document) -> Iterator[Loss]:
         yield Loss(f"## {key}", "instruction.md holds the base prompt alone", text)
     if document.preamble:
         yield Loss("task.md", "the text above ## prompt is no part of the prompt", document.preamble)
-    if (metadata := document.config.get("metadata")) != without_nulls(metadata):
+    metadata = document.config.get("metadata")
+    if metadata != without_nulls(metadata):
         yield Loss("metadata", "TOML has no null", metadata)
 
 
@@ -77,15 +81,14 @@ def _of_grading(task: Task, package: Package) -> Iterator[Loss]:
     for key in sorted(task.config.unknown_keys()):
         if any(is_below(path, key.replace("solution.", "oracle.")) for path in chosen):
             yield Loss(key, "it is kept in task.toml, where Harbor ignores it")
-    if not (
-        (step.tests[0] / "test.sh").exists() or (isinstance(package.strategy, Script) and package.strategy.command)
-    ):
+    has_command = isinstance(package.strategy, Script) and package.strategy.command
+    if not (has_command or (step.tests[0] / "test.sh").exists()):
         yield Loss("tests/test.sh", "there was none, so this one only says so and gives no reward")
     for native, alias in ALIASES.items():
-        places = [
-            f"{each.name}/" for each in (*step.tests, step.solution) if each and mentions_path(each, f"/{native}")
-        ]
-        places += [
-            path for path, value in chosen.items() if ".env." in path and re.search(rf"(?<!\w)/{native}\b", str(value))
-        ]
-        yield from (Loss(place, f"it names /{native}, which Harbor calls /{alias}") for place in places)
+        reason = f"it names /{native}, which Harbor calls /{alias}"
+        for folder in (*step.tests, step.solution):
+            if folder and mentions_path(folder, f"/{native}"):
+                yield Loss(f"{folder.name}/", reason)
+        for path, value in chosen.items():
+            if ".env." in path and re.search(rf"(?<!\w)/{native}\b", str(value)):
+                yield Loss(path, reason)

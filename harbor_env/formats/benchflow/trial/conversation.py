@@ -30,9 +30,11 @@ class Conversation:
         self.events: list[Json] = []
         self._interaction = interaction = package.interaction
         self._oracle_timeout = package.config.oracle.timeout_sec
-        self._step, self._agent, self._result = step, agent, result
+        self._step = step
+        self._agent = agent
+        self._result = result
         helpers = HelperModels(settings, step.verifier.env)
-        # The oracle and nop hear no prompt, so they run once.
+        # The oracle and nop read no prompt, so they run once.
         self._roles = interaction.roles if agent.uses_model else {}
         policy = self._policy_roles(settings.policy_roles)
         self._helper_roles = {
@@ -55,23 +57,26 @@ class Conversation:
 
     async def _run_rounds(self, play: Play, policy: Session | None, record: StepResult) -> None:
         said: str | None = None
-        turns, recap = self._interaction.turns, list[str]()
+        turns = self._interaction.turns
+        recap: list[str] = []
         for number in range(self._interaction.max_rounds if self._user else len(turns)):
             if record.faults:
                 return
             answer = await self._user.answer(said) if self._user and said is not None else None
             if number < len(turns):
-                planned, previous = turns[number], turns[number - 1] if number else PlannedTurn()
+                planned = turns[number]
+                previous = turns[number - 1] if number else PlannedTurn()
                 prompt = self._interaction.prompt_for(planned, self._step.instruction)
-                prompt += f"\n\nThe user adds:\n{answer}" if answer else ""
+                if answer:
+                    prompt += f"\n\nThe user adds:\n{answer}"
                 # BenchFlow keeps an agent's session only while one role goes on in one scene, with no user.
-                goes_on = not self._user and (planned.scene_index, planned.role) == (
-                    previous.scene_index,
-                    previous.role,
-                )
-                recap = recap if goes_on else []
+                same_speaker = (planned.scene_index, planned.role) == (previous.scene_index, previous.role)
+                if self._user or not same_speaker:
+                    recap = []
             elif answer:
-                planned, prompt, recap = replace(turns[-1], scene=None), answer, []
+                planned = replace(turns[-1], scene=None)
+                prompt = answer
+                recap = []
             else:
                 return
             if policy and policy.lasting_limit and planned.role not in self._helper_roles:
@@ -135,8 +140,10 @@ class Conversation:
                 for name in names
                 if roles[name].model
             ]
-        elif not (names := [name for name in roles if name in chosen]) and roles:
-            raise TaskError(f"policy_roles names none of the task's roles: {', '.join(roles)}.")
+        else:
+            names = [name for name in roles if name in chosen]
+            if roles and not names:
+                raise TaskError(f"policy_roles names none of the task's roles: {', '.join(roles)}.")
         return names
 
     def _make_user(self, helpers: HelperModels) -> SimulatedUser:

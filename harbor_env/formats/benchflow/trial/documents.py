@@ -57,7 +57,8 @@ if __name__ == "__main__":
     try:
         for line in READERS[suffix](io.BytesIO(sys.stdin.buffer.read())):
             sys.stdout.buffer.write(f"{line[:room]}\n".encode(errors="replace"))
-            if (room := room - len(line) - 1) <= 0:
+            room -= len(line) + 1
+            if room <= 0:
                 break
     except ImportError:
         raise

@@ -31,20 +31,17 @@ class PackageDriver(StepDriver):
 
     def __init__(self, parts: TrialParts) -> None:
         super().__init__(parts)
-        task, agent, settings, recorder, evidence = (
-            parts.task,
-            parts.agent,
-            parts.settings,
-            parts.recorder,
-            parts.evidence,
-        )
-        self._package, self._recorder, self._evidence = package_of(task), recorder, evidence
+        task, settings = parts.task, parts.settings
+        self._package = package_of(task)
+        self._recorder = parts.recorder
+        self._evidence = parts.evidence
         step, strategy = task.steps[0], self._package.strategy
-        self.conversation = Conversation(self._package, step, agent, settings, recorder.result)
+        self.conversation = Conversation(self._package, step, parts.agent, settings, parts.recorder.result)
         self._judge = None
         if settings.verify and isinstance(strategy, RubricJudge | AgentJudge):
             self._judge = HelperModels(settings, step.verifier.env).endpoint(strategy.model, "the judge")
-        if settings.verify and evidence is None and (needed := inputs_from_hooks(task)):
+        needed = inputs_from_hooks(task)
+        if settings.verify and needed and parts.evidence is None:
             raise UnsupportedFeatureError(
                 f"{task.name} is scored on {needed[0]}, which only a hook of HarborEnv can give, in state['evidence']."
             )
@@ -61,7 +58,8 @@ class PackageDriver(StepDriver):
             workspace = shlex.quote(workspace_of(sandbox))
             copy = f"set -e; rm -rf {_WORKSPACE_COPY}; cp -a {workspace} {_WORKSPACE_COPY}; cd {_WORKSPACE_COPY}"
             copy += "; chown -R 0:0 .; chmod -R o+rX ."
-            if (run := await sandbox.exec(copy, user=0)).exit_code:
+            run = await sandbox.exec(copy, user=0)
+            if run.exit_code:
                 raise TaskError(f"The workspace could not be copied to {_WORKSPACE_COPY}: {run.last_words()}")
 
     def workdir(self, sandbox: Sandbox, step: Step) -> str:
@@ -82,11 +80,15 @@ class PackageDriver(StepDriver):
             self._evidence or {},
             self._judge,
         )
-        return (CodeVerifier if self._package.runs_code else RunnerVerifier)(sandbox, step, self._settings, inputs)
+        if self._package.runs_code:
+            return CodeVerifier(sandbox, step, self._settings, inputs)
+        return RunnerVerifier(sandbox, step, self._settings, inputs)
 
 
 def inputs_from_hooks(task: Task) -> list[str]:
     """The inputs of the grading that neither the sandbox nor the transcript can supply."""
     strategy = package_of(task).strategy
-    inputs = map(posixpath.normpath, strategy.inputs if isinstance(strategy, AgentJudge | Episode) else ())
+    if not isinstance(strategy, AgentJudge | Episode):
+        return []
+    inputs = map(posixpath.normpath, strategy.inputs)
     return [path for path in inputs if not sandbox_path(path) and path not in TRANSCRIPT_NAMES]

@@ -15,19 +15,24 @@ from harbor_env.tasks.paths import NATIVE_TESTS, VERIFIER_LOGS
 TRANSCRIPT_NAMES = (f"trajectory/{transcript.FILE_NAME}", f"agent/{transcript.FILE_NAME}")
 _TEXT_SUFFIXES = (".md", ".txt", ".json", ".csv")
 _DELIVERY_FOLDERS = ("", "output", "workspace/output")
-_DELIVERABLE_CHARACTERS, _LARGEST_DELIVERABLE, _MOST_DELIVERABLES = 15_000, 50_000_000, 200
+_DELIVERABLE_CHARACTERS = 15_000
+_LARGEST_DELIVERABLE = 50_000_000
+_MOST_DELIVERABLES = 200
 
 
 def sandbox_path(declared: str) -> str | None:
     """None for a place in BenchFlow's rollout folder that the agent cannot write."""
     path = posixpath.normpath(f"/logs/{declared}" if declared.startswith(("agent/", "artifacts/")) else declared)
-    return path if path.startswith("/") and not path.startswith((f"{VERIFIER_LOGS}/", f"{NATIVE_TESTS}/")) else None
+    if not path.startswith("/") or path.startswith((f"{VERIFIER_LOGS}/", f"{NATIVE_TESTS}/")):
+        return None
+    return path
 
 
 async def read_input(files: Files, held: Mapping[str, str], declared: str, characters: int) -> str | None:
     """None if it is missing. Longer than `characters` if the file is."""
     declared = posixpath.normpath(declared)
-    if (name := declared.removeprefix("/logs/")) in held:
+    name = declared.removeprefix("/logs/")
+    if name in held:
         return held[name]
     if path := sandbox_path(declared):
         with contextlib.suppress(OSError):
@@ -61,13 +66,13 @@ async def list_deliverables(files: Files, input_dir: str) -> dict[str, str]:
 def in_scope(names: list[str], wanted: tuple[str, ...]) -> list[str]:
     """A name matches by its stem, or by holding the wanted one."""
     stems = {PurePosixPath(each).stem.lower() for each in wanted}
-    return [
-        name
-        for name in names
-        if not wanted
-        or PurePosixPath(name).stem.lower() in stems
-        or any(each.lower() in name.lower() for each in wanted)
-    ][:_MOST_DELIVERABLES]
+
+    def matches(name: str) -> bool:
+        return PurePosixPath(name).stem.lower() in stems or any(each.lower() in name.lower() for each in wanted)
+
+    if wanted:
+        names = [name for name in names if matches(name)]
+    return names[:_MOST_DELIVERABLES]
 
 
 async def read_deliverables(

@@ -55,13 +55,18 @@ async def harden(
     run = await sandbox.finish(await sandbox.spawn(command, user=0, cwd="/"), _SECONDS)
     if run.timed_out:
         raise VerifierTimeoutError(f"The sandbox was not ready for the tests within {_SECONDS} s.")
-    if config.hardening.cleanup_conftests and (planted := run.stderr.splitlines()):
+    planted = run.stderr.splitlines()
+    if config.hardening.cleanup_conftests and planted:
         # BenchFlow's own removal fails under GNU find, and tasks are checked against what it does.
         warnings.append(f"The agent wrote {planted[0][:200]!r}. As under BenchFlow, cleanup_conftests leaves it.")
-    plugins, path, python_path = list[str](), list[str](), list[str]()
+    plugins: list[str] = []
+    path: list[str] = []
+    python_path: list[str] = []
     with contextlib.suppress(ValidationError):
         plugins, path, python_path = _FINDINGS.validate_json(run.stdout.rstrip().rpartition("\n")[2])
-    plugins += [*config.pytest_plugins, *["ctrf"] * _asks_for_ctrf(step.tests[0] / "test.sh")]
+    plugins += config.pytest_plugins
+    if _asks_for_ctrf(step.tests[0] / "test.sh"):
+        plugins.append("ctrf")
     options = [
         "-c",
         "/dev/null",
@@ -70,14 +75,18 @@ async def harden(
         "no:cacheprovider",
         f"--rootdir={workspace}",
     ]
+    for name in dict.fromkeys(plugins):
+        options += ["-p", name]
+    defaults = dict(_DEFAULT_ENV)
+    if _RED_HAT_FAMILY.search(run.stdout):
+        defaults["PIP_PREFIX"] = "/usr/local"
     return {
-        **_DEFAULT_ENV,
-        **({"PIP_PREFIX": "/usr/local"} if _RED_HAT_FAMILY.search(run.stdout) else {}),
+        **defaults,
         **task_env,
         **_FORCED_ENV,
         "PATH": ":".join([*dict.fromkeys(each for each in path if each not in _SYSTEM_PATH), *_SYSTEM_PATH]),
         "PYTHONPATH": ":".join(dict.fromkeys(each for each in python_path if each not in _SYSTEM_PATH)),
-        "PYTEST_ADDOPTS": shlex.join([*options, *(word for name in dict.fromkeys(plugins) for word in ("-p", name))]),
+        "PYTEST_ADDOPTS": shlex.join(options),
     }
 
 

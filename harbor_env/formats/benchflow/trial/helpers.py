@@ -49,7 +49,8 @@ class HelperModels:
     def endpoint(self, named: str | None, part: str) -> Endpoint:
         """Raises TaskError unless the caller has said who may be asked. `part` is what the model is for."""
         settings = self._settings
-        if not (model := settings.helper_model or named):
+        model = settings.helper_model or named
+        if not model:
             raise TaskError(f"The task names no model for {part}. Pass helper_model (--helper-model).")
         key = settings.helper_api_key_env and os.environ.get(settings.helper_api_key_env)
         if settings.helper_api_key_env and not key:
@@ -66,7 +67,8 @@ class HelperModels:
         allowed = {name: os.environ[name] for name in wanted if name in settings.allow_env and name in os.environ}
         own = resolve_variables({k: v for k, v in self._task_env.items() if k in wanted}, settings.allow_env)
         variables = allowed | {name: value for name, value in own.items() if value}
-        url, key = variables.get(url_name), next(filter(None, map(variables.get, provider.key_names)), None)
+        url = variables.get(url_name)
+        key = next((variables[name] for name in provider.key_names if variables.get(name)), None)
         if url != allowed.get(url_name) and not settings.allow_host_access:
             raise TaskError(
                 f"The task's {url_name} would have the runner call a server of the task's choice for {part}. "

@@ -29,7 +29,9 @@ def remove_links_out_of(workspace: str) -> None:
 
 def remove_start_up_hooks() -> None:
     for folder in filter(os.path.isdir, sys.path):
-        for name in [] if folder.startswith(("/usr/lib", "/usr/local/lib")) else os.listdir(folder):
+        if folder.startswith(("/usr/lib", "/usr/local/lib")):
+            continue
+        for name in os.listdir(folder):
             if name in ("sitecustomize.py", "usercustomize.py") or name.endswith(".pth"):
                 remove(os.path.join(folder, name))
 
@@ -37,7 +39,8 @@ def remove_start_up_hooks() -> None:
 def trusted(variable: str, barred: "list[str]") -> "list[str]":
     def is_safe(folder: str) -> bool:
         status = os.stat(folder)
-        return not (status.st_uid or status.st_mode & 0o022 or any(is_below(folder, each) for each in barred))
+        only_root_writes = status.st_uid == 0 and not status.st_mode & 0o022
+        return only_root_writes and not any(is_below(folder, each) for each in barred)
 
     folders = [each.strip() for each in os.environ.get(variable, "").split(":")]
     return [each for each in folders if os.path.isabs(each) and os.path.isdir(each) and is_safe(os.path.realpath(each))]

@@ -14,7 +14,8 @@ from harbor_env.formats.benchflow.trial.helpers import ask
 from harbor_env.gateway import Json, Model
 from harbor_env.scoring.policies import is_between
 
-_PASSES, _FAILS = ("pass", "passed", "yes", "true", "1"), ("fail", "failed", "no", "false", "0")
+_PASSES = ("pass", "passed", "yes", "true", "1")
+_FAILS = ("fail", "failed", "no", "false", "0")
 _VERDICT_KEYS = ("score", "reward", "verdict")
 _THOUGHTS = re.compile(r"\A\s*<think>.*?</think>", re.DOTALL)
 _OBJECT_START = re.compile(r'\{\s*"')
@@ -47,8 +48,10 @@ async def judge_criterion(model: Model, task: str, criterion: Criterion, evidenc
             return _passes(verdict.get("verdict"))
         return min(max((_number(verdict.get("score")) - low) / (high - low), 0.0), 1.0)
 
-    wanted = f'"score": <from {low:g}, for not met at all, to {high:g}, for fully met>'
-    wanted = '"verdict": "<pass or fail>"' if criterion.type == "binary" else wanted
+    if criterion.type == "binary":
+        wanted = '"verdict": "<pass or fail>"'
+    else:
+        wanted = f'"score": <from {low:g}, for not met at all, to {high:g}, for fully met>'
     instructions = f"Consider this criterion alone.\n\n{criterion.name}: {criterion.description}"
     return await _judge(model, partial(_prompt, task, instructions, wanted), evidence, score_of)
 
@@ -57,9 +60,11 @@ async def judge_whole(model: Model, task: str, instructions: str, evidence: Mapp
     """Score the evidence as a whole, from 0 to 1."""
 
     def score_of(verdict: Json) -> float:
-        if (given := verdict.get("score", verdict.get("reward"))) is None:
+        given = verdict.get("score", verdict.get("reward"))
+        if given is None:
             return _passes(verdict.get("verdict"))
-        if not is_between(score := _number(given)):
+        score = _number(given)
+        if not is_between(score):
             raise ValueError(f"its score, {score:g}, is not from 0 to 1")
         return score
 
@@ -78,7 +83,8 @@ async def _judge(
     evidence: Mapping[str, str],
     score_of: Callable[[Json], float],
 ) -> Json:
-    reminder, about = "", dict[str, int]()
+    reminder = ""
+    about: dict[str, int] = {}
     while True:
         try:
             answer = await ask(model, prompt_with(evidence) + reminder)
@@ -102,17 +108,24 @@ async def _judge(
 
 def _verdict_in(answer: str) -> Json:
     """Broken JSON, or two verdicts that differ, is no verdict: a part may be quoted from the agent's files."""
-    text, verdicts, end = _THOUGHTS.sub("", answer), list[Json](), 0
+    text = _THOUGHTS.sub("", answer)
+    verdicts: list[Json] = []
+    end = 0
     while opening := _OBJECT_START.search(text, end):
         found, end = json.JSONDecoder().raw_decode(text, opening.start())
-        verdicts += [found] if found.keys() & set(_VERDICT_KEYS) else []
-    if len({repr([each.get(key) for key in _VERDICT_KEYS]) for each in verdicts}) != 1:
-        raise ValueError("it gave several that differ" if verdicts else "it gave no JSON object with one")
+        if any(key in found for key in _VERDICT_KEYS):
+            verdicts.append(found)
+    if not verdicts:
+        raise ValueError("it gave no JSON object with one")
+    distinct = {repr([each.get(key) for key in _VERDICT_KEYS]) for each in verdicts}
+    if len(distinct) > 1:
+        raise ValueError("it gave several that differ")
     return verdicts[0]
 
 
 def _passes(verdict: object) -> float:
-    if (word := str(verdict).strip().lower()) not in (*_PASSES, *_FAILS):
+    word = str(verdict).strip().lower()
+    if word not in (*_PASSES, *_FAILS):
         raise ValueError("its verdict is neither pass nor fail")
     return float(word in _PASSES)
 

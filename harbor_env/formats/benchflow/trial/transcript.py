@@ -14,7 +14,8 @@ def events_of(turns: Sequence[Turn]) -> list[Json]:
     unanswered: dict[str, Json] = {}
     for turn, is_side in zip(turns, side_calls(turns), strict=True):
         for message in reversed(turn.request["messages"]) if unanswered else ():
-            if event := unanswered.pop(str(message.get("tool_call_id")), None):
+            event = unanswered.pop(str(message.get("tool_call_id")), None)
+            if event:
                 result = {"type": "content", "content": {"type": "text", "text": text_of(message)}}
                 event.update(status="completed", content=[result])
         if is_side:

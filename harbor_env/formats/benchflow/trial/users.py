@@ -37,8 +37,10 @@ class ScriptedUser:
         self._untold = dict(facts)
 
     async def answer(self, said: str) -> str | None:
+        if not _QUESTION.search(said):
+            return None
         heard = said.lower()
-        for name, fact in self._untold.items() if _QUESTION.search(said) else ():
+        for name, fact in self._untold.items():
             of_name = [word in heard for word in _keywords(name)]
             if (of_name and all(of_name)) or any(word in heard for word in _keywords(fact)):
                 return f"About the {name.replace('_', ' ')}: {self._untold.pop(name)}"

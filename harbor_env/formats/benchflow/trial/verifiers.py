@@ -35,7 +35,8 @@ from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.grading.verifier import MAX_REWARD_BYTES, Launch, Verifier, read_reward_file
 from harbor_env.trial.result import TrialResult
 
-_JUDGED_CHARACTERS, _EPISODE_CHARACTERS = 50_000, 16 << 20
+_JUDGED_CHARACTERS = 50_000
+_EPISODE_CHARACTERS = 16 << 20
 _CRITERIA_AT_ONCE = 8
 
 
@@ -79,17 +80,20 @@ class CodeVerifier(_PackageVerifier):
         await self._upload_tests()
 
     async def _prepare_launch(self) -> Launch:
-        place, strategy, output = self._step.tests_place, self._strategy, f"{VERIFIER_LOGS}/test-stdout.txt"
+        place, strategy = self._step.tests_place, self._strategy
+        output = f"{VERIFIER_LOGS}/test-stdout.txt"
         assert isinstance(strategy, Script | RewardKit)
         if not await self._files.status(TESTS):
             await self._files.make_link(TESTS, place)
         self._name = command = strategy.command or f"{place}/test.sh"
-        if "/" in (program := shlex.split(command)[0]):
+        program = shlex.split(command)[0]
+        if "/" in program:
             with contextlib.suppress(FileNotFoundError):
                 await self._files.make_executable(str(Path(place, program)))
+        env = dict(self._env)
         if isinstance(strategy, RewardKit):
             await self._files.write(KIT_MANIFEST, strategy.manifest.encode())
-        env = self._env | (strategy.env if isinstance(strategy, RewardKit) else {})
+            env |= strategy.env
         # BenchFlow uses sh, and starts a bare test.sh in the image's folder, whatever the task's workdir.
         cwd = place if strategy.command else self._sandbox.image.workdir
         return Launch(f"exec sh -c {shlex.quote(command)} > {output} 2>&1", [output], env, cwd)
@@ -97,13 +101,15 @@ class CodeVerifier(_PackageVerifier):
     async def _parse_rewards(self) -> Rewards:
         package, result = self._inputs.package, self._inputs.result
         try:
-            if details := await read_reward_file(self._files, package.details_path):
+            details = await read_reward_file(self._files, package.details_path)
+            if details:
                 result.reward_details = json.loads(details)
         except (VerifierOutputParseError, ValueError, RecursionError):
             result.warnings.append(f"{package.details_path} is not JSON of at most {MAX_REWARD_BYTES >> 20} MiB.")
-        files = [await read_reward_file(self._files, path) for path in (REWARD_JSON, REWARD_TXT)]
-        self.read_json = files[0] is not None
-        result.envelope = parse_envelope(files[0], files[1], package.contract)
+        reward_json = await read_reward_file(self._files, REWARD_JSON)
+        reward_txt = await read_reward_file(self._files, REWARD_TXT)
+        self.read_json = reward_json is not None
+        result.envelope = parse_envelope(reward_json, reward_txt, package.contract)
         return {"reward": result.envelope["reward"]}
 
 
@@ -153,7 +159,8 @@ class RunnerVerifier(_PackageVerifier):
         held = {**dict.fromkeys(evidence.TRANSCRIPT_NAMES, self._inputs.transcript), **self._inputs.evidence}
         texts = {}
         for path in strategy.inputs:
-            if (text := await evidence.read_input(self._files, held, path, characters)) is None:
+            text = await evidence.read_input(self._files, held, path, characters)
+            if text is None:
                 kind = EvidenceMissingError if evidence.sandbox_path(path) else RewardFileNotFoundError
                 raise kind(f"The verifier is to read {path}, which is missing or no regular file.")
             if isinstance(strategy, Episode) and len(text) > characters:
@@ -182,7 +189,8 @@ class RunnerVerifier(_PackageVerifier):
             except ExceptionGroup as errors:
                 raise errors.exceptions[0] from None
         rows = [each.result() for each in asked]
-        scores, weights = ([each[key] for each in rows] for key in ("score", "weight"))
+        scores = [each["score"] for each in rows]
+        weights = [each["weight"] for each in rows]
         # For a judge, BenchFlow divides a weighted sum by the weights too.
         method = rubric.scoring.aggregation.replace("weighted_sum", "weighted_mean")
         return combine(method, scores, weights, rubric.scoring.threshold), rows
