@@ -81,9 +81,9 @@ def _with_reward(envelope: Envelope, contract: Contract) -> Envelope:
 
 
 def _validated(envelope: Any, contract: Contract) -> Envelope:
-    metrics = envelope.get("metrics", {}) if isinstance(envelope, dict) else None
-    if not isinstance(metrics, dict):
+    if not (isinstance(envelope, dict) and isinstance(envelope.get("metrics", {}), dict)):
         raise ValueError("it must be an object, as must its `metrics`")
+    metrics = envelope.get("metrics", {})
     numbers = [(key, value) for key, value in envelope.items() if key == "reward" or key not in _RESERVED]
     for key, value in (*numbers, *metrics.items()):
         _require_in_bounds(reprlib.repr(key), value, contract)

@@ -4,23 +4,17 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
-
-from pydantic import BaseModel, ValidationError
 
 from harbor_env.errors import TaskError
 from harbor_env.formats.benchflow.front_matter import Json, read_front_matter
 from harbor_env.formats.benchflow.presets import expand_short_forms
 from harbor_env.tasks.text_files import read_text, require_inside
 
-Model = TypeVar("Model", bound=BaseModel)
-
 DOCUMENT_KEYS = ("agents", "scenes", "user", "benchflow")
 PERSONA = "user-persona"
 _HEADING = r"##\s+(prompt|user-persona|(?:role|scene):[A-Za-z0-9_.-]+)\s*$"
 RESERVED_HEADING = re.compile(f"^{_HEADING}", re.IGNORECASE | re.MULTILINE)
 _ESCAPE = re.compile(rf"^\\(?={_HEADING})", re.IGNORECASE | re.MULTILINE)
-_PLAINER_REASONS = {"extra_forbidden": "no such key", "model_type": "it must be a mapping"}
 
 
 @dataclass(frozen=True)
@@ -74,26 +68,6 @@ def read_document(directory: Path) -> Document:
     files, stray = prompt_files(directory)
     sections |= {key: read_text(directory / name, directory).strip() for name, key in files.items()}
     return Document(front, native, prompt, sections, preamble, tuple(stray))
-
-
-def validated(model: type[Model], fields: Any, path: Path, below: str = "") -> Model:
-    """The fields as that model, or a TaskError that names the file and each wrong key."""
-    try:
-        return model.model_validate(fields)
-    except ValidationError as error:
-        problems = []
-        # A list whose entries are all wrong is also reported as too short.
-        relevant = [each for each in error.errors() if each["type"] != "too_short"]
-        for each in relevant or error.errors():
-            reason = _PLAINER_REASONS.get(each["type"], each["msg"].removeprefix("Value error, "))
-            key = config_path([below, *each["loc"]])
-            problems.append(f"{key}: {reason}" if key else reason)
-        raise TaskError(f"{path}: {'; '.join(problems)}.") from None
-
-
-def config_path(parts: list[str | int]) -> str:
-    """Keys and indexes as one path, such as `steps[0].name`."""
-    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
 
 
 def _split(body: str) -> tuple[str, dict[str, str]]:

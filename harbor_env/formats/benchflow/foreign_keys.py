@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from harbor_env.formats.benchflow import schema
-from harbor_env.formats.benchflow.document import config_path, validated
 from harbor_env.formats.benchflow.front_matter import Json
+from harbor_env.formats.benchflow.validation import config_path, validated
 
 
 class SplitConfig(NamedTuple):

@@ -9,13 +9,14 @@ from typing import Any
 from harbor_env.errors import TaskError
 from harbor_env.formats.benchflow import refusals, schema
 from harbor_env.formats.benchflow.aliases import require_same_definition, select_folder
-from harbor_env.formats.benchflow.document import Document, read_document, validated
+from harbor_env.formats.benchflow.document import Document, read_document
 from harbor_env.formats.benchflow.foreign_keys import set_foreign_keys_aside
 from harbor_env.formats.benchflow.format import NAME
 from harbor_env.formats.benchflow.front_matter import Json
 from harbor_env.formats.benchflow.interaction import Interaction, read_interaction
 from harbor_env.formats.benchflow.package import Package
 from harbor_env.formats.benchflow.strategies import RewardKit, RubricJudge, Strategy, choose_strategy
+from harbor_env.formats.benchflow.validation import validated
 from harbor_env.formats.benchflow.verifier_document import VerifierDocument, read_verifier_document
 from harbor_env.tasks.config import TaskConfig
 from harbor_env.tasks.paths import NATIVE_TESTS, REWARD_DETAILS, TESTS

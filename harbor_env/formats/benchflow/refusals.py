@@ -6,9 +6,9 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from harbor_env.formats.benchflow import schema
-from harbor_env.formats.benchflow.document import config_path
 from harbor_env.formats.benchflow.front_matter import Json
 from harbor_env.formats.benchflow.interaction import Interaction, roles_in
+from harbor_env.formats.benchflow.validation import config_path
 from harbor_env.formats.benchflow.verifier_document import ENTRIES, VerifierDocument
 from harbor_env.scoring.policies import METHODS
 from harbor_env.tasks.paths import REWARD_JSON, REWARD_TXT

@@ -8,8 +8,8 @@ import tomli
 from pydantic import AliasChoices, BeforeValidator, Field, model_validator
 
 from harbor_env.errors import TaskError
-from harbor_env.formats.benchflow.document import validated
 from harbor_env.formats.benchflow.front_matter import Json
+from harbor_env.formats.benchflow.validation import validated
 from harbor_env.scoring.policies import DEFAULT_THRESHOLD
 from harbor_env.tasks.config import Section
 from harbor_env.tasks.text_files import read_text, require_inside

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from harbor_env.errors import TaskError
-from harbor_env.formats.benchflow.document import validated
 from harbor_env.formats.benchflow.front_matter import Json, read_front_matter
+from harbor_env.formats.benchflow.validation import validated
 from harbor_env.formats.harbor import read_toml
 from harbor_env.tasks.config import Section
 

@@ -63,9 +63,10 @@ class Responses(Dialect):
         wanted = dict((body.get("text") or {}).get("format") or {"type": "text"})
         kind = wanted.pop("type")
         if kind != "text":
-            request["response_format"] = {"type": kind}
+            response_format = {"type": kind}
             if wanted:
-                request["response_format"]["json_schema"] = wanted
+                response_format["json_schema"] = wanted
+            request["response_format"] = response_format
         return request
 
     def _functions(self, tools: list[Json], namespace: str | None = None) -> Iterator[Json]:

@@ -9,7 +9,7 @@ from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import ApiError, TaskError
 from harbor_env.formats.benchflow.interaction import SCRIPTED, PlannedTurn
 from harbor_env.formats.benchflow.package import Package
-from harbor_env.formats.benchflow.trial.helpers import HelperModels, connect
+from harbor_env.formats.benchflow.trial.helper_models import HelperModels, connect
 from harbor_env.formats.benchflow.trial.transcript import events_of, words_in
 from harbor_env.formats.benchflow.trial.users import ModelUser, ScriptedUser, SimulatedUser
 from harbor_env.gateway import Json, Session

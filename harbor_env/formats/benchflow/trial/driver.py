@@ -10,7 +10,7 @@ from harbor_env.formats.benchflow.strategies import AgentJudge, Episode, RubricJ
 from harbor_env.formats.benchflow.trial.conversation import Conversation
 from harbor_env.formats.benchflow.trial.evidence import TRANSCRIPT_NAMES, sandbox_path
 from harbor_env.formats.benchflow.trial.hardening import workspace_of
-from harbor_env.formats.benchflow.trial.helpers import HelperModels
+from harbor_env.formats.benchflow.trial.helper_models import HelperModels
 from harbor_env.formats.benchflow.trial.verifiers import CodeVerifier, GradingInputs, RunnerVerifier
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Sandbox

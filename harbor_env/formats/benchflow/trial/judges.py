@@ -10,7 +10,7 @@ from typing import Any
 from harbor_env.errors import ApiError, ContextWindowExceededError, JudgeError
 from harbor_env.formats.benchflow.rubric import Criterion
 from harbor_env.formats.benchflow.trial.evidence import shortened
-from harbor_env.formats.benchflow.trial.helpers import ask
+from harbor_env.formats.benchflow.trial.helper_models import ask
 from harbor_env.gateway import Json, Model
 from harbor_env.scoring.policies import is_between
 

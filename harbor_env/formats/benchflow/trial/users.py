@@ -5,7 +5,7 @@ import re
 from typing import Protocol
 
 from harbor_env.errors import ApiError
-from harbor_env.formats.benchflow.trial.helpers import ask, connect
+from harbor_env.formats.benchflow.trial.helper_models import ask, connect
 from harbor_env.models.endpoint import Endpoint
 
 # BenchFlow's own cues and filler words, so that the same question gets the same answer.

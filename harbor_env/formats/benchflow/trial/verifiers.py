@@ -20,7 +20,7 @@ from harbor_env.formats.benchflow.rubric import Criterion
 from harbor_env.formats.benchflow.strategies import KIT_MANIFEST, AgentJudge, Episode, RewardKit, RubricJudge, Script
 from harbor_env.formats.benchflow.trial import evidence, transcript
 from harbor_env.formats.benchflow.trial.hardening import harden
-from harbor_env.formats.benchflow.trial.helpers import connect
+from harbor_env.formats.benchflow.trial.helper_models import connect
 from harbor_env.formats.benchflow.trial.judges import judge_criterion, judge_whole
 from harbor_env.gateway import Json
 from harbor_env.models.endpoint import Endpoint
