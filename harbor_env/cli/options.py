@@ -22,6 +22,7 @@ _ABOUT_TASKS = [
 
 
 def trial_flags(entrance: Entrance) -> Callable[[Command], Command]:
+    """A decorator that gives a command a flag for each option that this entrance takes."""
     schemas = TrialConfig.model_json_schema()["properties"]
     decorators = _ABOUT_TASKS + [_as_flag(each, schemas[each.name]) for each in options_of(TrialConfig, entrance)]
 
@@ -57,7 +58,8 @@ def _as_flag(option: Option, schema: dict[str, Any]) -> Callable[[Any], Any]:
     elif schema["type"] == "array":
         how["multiple"] = True
     elif schema["type"] == "object":
-        how |= {"multiple": True, "callback": pairs(":" if ":" in (option.metavar or "") else "=")}
+        separator = ":" if ":" in (option.metavar or "") else "="
+        how |= {"multiple": True, "callback": pairs(separator)}
     elif "enum" in schema:
         how["type"] = click.Choice(schema["enum"])
     help = f"{option.description}  [default: {default}]" if default else option.description

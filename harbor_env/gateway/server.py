@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator
 from aiohttp import web
 
 from harbor_env.errors import ApiError, BadRequestError
-from harbor_env.gateway.dialects import ChatCompletions, Dialect, Memory, Messages, Responses
+from harbor_env.gateway.dialects import CallHistory, ChatCompletions, Dialect, Messages, Responses
 from harbor_env.gateway.session import Session
 from harbor_env.models.chat import Json
 from harbor_env.models.parsing import parse_json
@@ -37,7 +37,7 @@ _http_log.setLevel(logging.CRITICAL)
 @contextlib.asynccontextmanager
 async def serve(session: Session, sandbox: Sandbox) -> AsyncIterator[dict[str, str]]:
     """Yields the agent's environment variables. On exit the port is closed and calls under way are dropped."""
-    handler = Handler(session)
+    handler = RequestHandler(session)
     listener = await sandbox.listen(
         web.Server(handler.handle, handler_cancellation=True, access_log=None, logger=_http_log)
     )
@@ -52,11 +52,13 @@ async def serve(session: Session, sandbox: Sandbox) -> AsyncIterator[dict[str, s
         await handler.close()
 
 
-class Handler:
+class RequestHandler:
+    """Answers one rollout's HTTP requests: checks the key, translates, and calls the session."""
+
     def __init__(self, session: Session) -> None:
         self.token = f"sk-rollout-{secrets.token_hex(16)}"
         self._session = session
-        self._memory = Memory()
+        self._call_history = CallHistory()
         self._calls: set[asyncio.Task[object]] = set()
         self._closed = False
         self._bytes_in_flight = 0
@@ -83,15 +85,14 @@ class Handler:
 
     async def _route(self, request: web.BaseRequest, kind: type[Dialect], content: bytearray) -> web.StreamResponse:
         keys = (request.headers.get(name, "").removeprefix("Bearer ") for name in ("Authorization", "x-api-key"))
-        if self._closed or not any(
-            secrets.compare_digest(key.encode(errors="replace"), self.token.encode()) for key in keys
-        ):
+        has_key = any(secrets.compare_digest(key.encode(errors="replace"), self.token.encode()) for key in keys)
+        if self._closed or not has_key:
             raise ApiError("Use the key in OPENAI_API_KEY or ANTHROPIC_API_KEY.", 401)
         if request.method == "GET" and request.path.startswith("/v1/models"):
             return web.json_response(self._models(kind, one=request.path.rstrip("/") != "/v1/models"))
         if request.method != "POST" or request.path not in _DIALECTS:
             raise ApiError(f"There is no {request.method} {request.path}. POST to one of: {', '.join(_DIALECTS)}.", 404)
-        dialect = kind(await self._read_json(request, content), self._memory)
+        dialect = kind(await self._read_json(request, content), self._call_history)
         try:
             chat = dialect.request()
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -145,7 +146,11 @@ async def _respond(request: web.BaseRequest, dialect: Dialect, answering: asynci
     streamed = bool(dialect.body.get("stream"))
     content_type = "text/event-stream" if streamed else "application/json"
     slow = web.StreamResponse(headers={"Content-Type": content_type})
-    while not (await asyncio.wait([answering], timeout=STREAM_KEEP_ALIVE_SEC if streamed else PLAIN_KEEP_ALIVE_SEC))[0]:
+    keep_alive_sec = STREAM_KEEP_ALIVE_SEC if streamed else PLAIN_KEEP_ALIVE_SEC
+    while True:
+        done, _ = await asyncio.wait([answering], timeout=keep_alive_sec)
+        if done:
+            break
         await slow.prepare(request)
         await slow.write((dialect.keep_alive() if streamed else " ").encode())
     try:

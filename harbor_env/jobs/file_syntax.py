@@ -13,10 +13,12 @@ from harbor_env.tasks.text_files import read_text
 
 
 class _Unquoted(str):
-    pass
+    """Text that was written without quotes, and so may stand for a number or a boolean."""
 
 
 class _TextLoader(yaml.SafeLoader):
+    """Reads scalars as text, and refuses a key that appears twice."""
+
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
@@ -65,5 +67,6 @@ def _as_dict(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _require_distinct(keys: Iterable[str], where: str) -> None:
-    if twice := [key for key, count in Counter(keys).items() if count > 1]:
+    twice = [key for key, count in Counter(keys).items() if count > 1]
+    if twice:
         raise ValueError(f"the key {twice[0]} appears twice{where}")

@@ -13,7 +13,7 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError
 from harbor_env.config.values import without_credentials
 from harbor_env.errors import TaskError, describe_invalid
 from harbor_env.formats.finding import select
-from harbor_env.sources.git import checkout, latest_commit, require_whole
+from harbor_env.sources.git import checkout, latest_commit, require_no_stubs
 from harbor_env.sources.location import TaskLocation
 from harbor_env.tasks.config import folder_name
 from harbor_env.tasks.text_files import read_text
@@ -22,6 +22,8 @@ _MAX_BYTES = 256 << 20
 
 
 class _Entry(BaseModel):
+    """One task of a dataset in a registry.json."""
+
     name: Annotated[str, AfterValidator(folder_name)]
     git_url: str | None = None
     git_commit_id: str | None = Field(None, pattern=r"^([0-9a-fA-F]{7,64}|HEAD)$")
@@ -29,6 +31,8 @@ class _Entry(BaseModel):
 
 
 class _Dataset(BaseModel):
+    """One version of a dataset in a registry.json."""
+
     tasks: list[_Entry] = Field(min_length=1)
     metrics: list[dict[str, Any]] = Field(default_factory=list)
 
@@ -38,12 +42,14 @@ def registry_sources(
 ) -> list[TaskLocation]:
     """`registry` is a URL, a file, or the folder of a registry.json. `version` may be None if there is only one."""
     file = None if is_url(registry) else Path(registry).expanduser().resolve()
-    file = file / "registry.json" if file and file.is_dir() else file
+    if file and file.is_dir():
+        file = file / "registry.json"
     where = without_credentials(str(file or registry))
     dataset = _find(read_text(file) if file else _download(str(registry)), where, name, version)
     if any(metric.get("type", "mean") != "mean" for metric in dataset.metrics):
         warnings.warn(f"{where} gives {name} metrics of its own. They are not applied.", stacklevel=2)
-    if twice := [each for each, count in Counter(entry.name for entry in dataset.tasks).items() if count > 1]:
+    twice = [each for each, count in Counter(entry.name for entry in dataset.tasks).items() if count > 1]
+    if twice:
         raise TaskError(f"{where}: {name} has two tasks named {twice[0]}.")
     by_name = {entry.name: entry for entry in dataset.tasks}
     entries = list(by_name.values()) if names is None else select(by_name, names, f"The dataset {name}")
@@ -83,7 +89,8 @@ def _find(content: str | bytes, where: str, name: str, version: str | None) -> _
     matching = [key for key in datasets if key[0] == name and version in (None, key[1])]
     if len(matching) != 1:
         near = [key for key in datasets if key[0] == name] or list(datasets)[:30]
-        problem = f"several versions of {name}" if matching else f"no dataset {name}{f'@{version}' if version else ''}"
+        wanted = f"{name}@{version}" if version else name
+        problem = f"several versions of {name}" if matching else f"no dataset {wanted}"
         raise TaskError(f"{where} has {problem}. Choose from: {', '.join(f'{n}@{v}' for n, v in near)}.")
     try:
         return _Dataset.model_validate(datasets[matching[0]])
@@ -102,7 +109,7 @@ def _fetch(entries: list[_Entry], registry: Path | None, cache: Path) -> list[Ta
         url = str((registry.parent / url).resolve())
     commit = latest_commit(url) if commit in (None, "HEAD") else commit
     tree = checkout(url, commit, cache).resolve()
-    require_whole(tree, [entry.path for entry in entries])
+    require_no_stubs(tree, [entry.path for entry in entries])
     for entry in entries:
         if not (tree / entry.path).resolve().is_relative_to(tree):
             raise TaskError(f"The path of the task {entry.name}, {entry.path}, leads out of its repository.")

@@ -9,19 +9,24 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from harbor_env.formats.benchflow import schema
-from harbor_env.formats.benchflow.document import config_path, validated
 from harbor_env.formats.benchflow.front_matter import Json
+from harbor_env.formats.benchflow.validation import config_path, validated
 
 
-class Sorted(NamedTuple):
+class SplitConfig(NamedTuple):
+    """A task.toml, split into what BenchFlow takes and what it does not."""
+
     config: schema.Config
     taken: Json
     extra: Json
     refused_values: dict[str, str]  # of keys that BenchFlow knows: the reason, by path
 
 
-def set_foreign_keys_aside(raw: Json, path: Path, *, values_too: bool = False) -> Sorted:
-    taken, extra, refused = copy.deepcopy(raw), dict[str, Any](), {}
+def set_foreign_keys_aside(raw: Json, path: Path, *, values_too: bool = False) -> SplitConfig:
+    """Split off the unknown keys. `values_too` adds known keys whose values BenchFlow refuses."""
+    taken = copy.deepcopy(raw)
+    extra: Json = {}
+    refused = {}
     try:
         schema.Config.model_validate(taken)
     except ValidationError as error:
@@ -29,10 +34,12 @@ def set_foreign_keys_aside(raw: Json, path: Path, *, values_too: bool = False) -
             place = list(problem["loc"])
             if problem["type"] == "extra_forbidden":
                 _move(place, taken, extra)
-            elif values_too and (place := _dispensable(place)):
-                refused[config_path(place)] = problem["msg"].removeprefix("Value error, ")
-                _move(place, taken, extra)
-    return Sorted(validated(schema.Config, taken, path), taken, extra, refused)
+            elif values_too:
+                place = _dispensable(place)
+                if place:
+                    refused[config_path(place)] = problem["msg"].removeprefix("Value error, ")
+                    _move(place, taken, extra)
+    return SplitConfig(validated(schema.Config, taken, path), taken, extra, refused)
 
 
 def with_foreign_keys(config: Any, extra: Any) -> Any:
@@ -45,10 +52,14 @@ def with_foreign_keys(config: Any, extra: Any) -> Any:
 
 
 def leaves(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str, Any]]:
-    children = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
-    for key, child in children:
-        yield from leaves(child, (*path, key))
-    if path and value is not None and not (value and isinstance(value, dict | list)):
+    """Each innermost value, with its path. An empty list or table counts as a value, and None does not."""
+    if value and isinstance(value, dict):
+        for key, child in value.items():
+            yield from leaves(child, (*path, key))
+    elif value and isinstance(value, list):
+        for index, child in enumerate(value):
+            yield from leaves(child, (*path, index))
+    elif path and value is not None:
         yield config_path(list(path)), value
 
 
