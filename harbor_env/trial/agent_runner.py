@@ -66,14 +66,16 @@ class AgentRunner:
             with phase_network(sandbox, step.agent, config):
                 with self.recorder.phase("agent_execution", self.record):
                     await _until_done(self.agent, workspace, settings.time_for_agent(step.agent.timeout_sec))
-                self.record.note_agent_output(output := await workspace.stop())
+                output = await workspace.stop()
+                self.record.note_agent_output(output)
         if session:
             _note_the_models_part(session, self.record, self.recorder)
         return output.stdout if output else ""
 
     async def _variables(self, round: Round, model_env: dict[str, str]) -> dict[str, str]:
         settings = self.settings
-        if taken := sorted(model_env.keys() & {*settings.agent_env, *round.env}):
+        taken = sorted(model_env.keys() & {*settings.agent_env, *round.env})
+        if taken:
             self.recorder.result.warnings.append(f"The gateway's values replace those given for {', '.join(taken)}.")
         env = steps.agent_variables(self.task, self.sandbox.folders.task_dir, self.workdir, settings)
         env |= resolve_variables(round.env, settings.allow_env) | model_env

@@ -136,7 +136,10 @@ class StepResult:
     @property
     def exception(self) -> Fault | None:
         """Harbor records the first fault. Tampering goes before it, since it decides how the trial counts."""
-        return min(self.faults, key=lambda fault: not fault.is_a(TamperingError), default=None)
+        for fault in self.faults:
+            if fault.is_a(TamperingError):
+                return fault
+        return self.faults[0] if self.faults else None
 
 
 @dataclass
@@ -214,7 +217,8 @@ class TrialResult:
                 warn_once(f"The {self.sandbox} sandbox does not enforce {limit} here. See `unenforced` in each result.")
 
     def log_error(self) -> None:
-        if fault := self.primary_fault:
+        fault = self.primary_fault
+        if fault:
             logger.warning("%s: %s (%s): %s", self.task_name, fault.type, fault.owner, fault.message[:500])
 
     @property

@@ -84,7 +84,11 @@ class Guard:
         # The tests' folder is emptied for a named step, and old reward files may be removed.
         shipped = [path for path, entry in self._before.items() if not entry.is_folder and self._among_tests(path)]
         # Where the image has a link on the way, a file is seen under another name or not at all.
-        detoured = {path: entry for path in uploaded if path not in seen and (entry := await self._files.status(path))}
+        detoured = {}
+        for path in uploaded.keys() - seen.keys():
+            status = await self._files.status(path)
+            if status:
+                detoured[path] = status
         renamed = {entry._replace(path="") for entry in detoured.values()}
         for path in sorted({*seen, *uploaded, *(shipped if step.name is None else ())}):
             parents = [str(each) for each in PurePosixPath(path).parents]

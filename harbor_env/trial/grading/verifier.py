@@ -40,6 +40,8 @@ _LAST_WRITES_SEC = 0.2  # about what Harbor takes from the end of test.sh to rea
 
 
 class Launch(NamedTuple):
+    """How the tests are started."""
+
     command: str
     outputs: list[str]  # the files that it sends its output to
     env: dict[str, str]
@@ -170,8 +172,12 @@ class Verifier:
         )
 
     def _hint(self) -> str:
-        scripts = (folder / "test.sh" for folder in self._step.tests)
-        return "".join(f" {script} {flaw}." for script in scripts if (flaw := script_flaw(script)))
+        hint = ""
+        for folder in self._step.tests:
+            flaw = script_flaw(folder / "test.sh")
+            if flaw:
+                hint += f" {folder / 'test.sh'} {flaw}."
+        return hint
 
     async def read_rewards(self) -> Rewards | None:
         try:

@@ -35,7 +35,8 @@ class Watch:
     async def before_tests(self, first_surprise: Callable[[dict[str, Entry]], Awaitable[str | None]]) -> None:
         """With the tests in place, put out a failing reward, as bait for a writer that waits for one."""
         before = await self._survey(self._places)
-        if surprise := await first_surprise(before):  # A quick writer is done before this first look.
+        surprise = await first_surprise(before)
+        if surprise:  # A quick writer is done before this first look.
             raise TamperingError(f"A process that the agent left running wrote {surprise!r}.")
         bait = {
             path: '{"reward": 0}\n' if path.endswith(".json") else "0\n" for path in self.rewards if path not in before
@@ -63,9 +64,10 @@ class Watch:
                     raise TamperingError(f"A process that the agent left running wrote {path!r}.")
 
     async def _survey(self, places: Iterable[str]) -> dict[str, Entry]:
-        return {
-            path: entry
-            for place in places
-            for name, entry in (await self._files.tree(place)).items()
-            if "__pycache__" not in (path := f"{place}/{name}".rstrip("/")) and not entry.is_folder
-        }
+        found = {}
+        for place in places:
+            for name, entry in (await self._files.tree(place)).items():
+                path = f"{place}/{name}".rstrip("/")
+                if "__pycache__" not in path and not entry.is_folder:
+                    found[path] = entry
+        return found

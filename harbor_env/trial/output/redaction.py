@@ -12,6 +12,8 @@ _DEEPEST = 32
 
 
 class Redactor:
+    """Replaces each secret, also as JSON spells it, with ${NAME}."""
+
     def __init__(self, names: Iterable[str], secrets: Mapping[str, str] | None = None) -> None:
         values = {name: os.environ.get(name, "") for name in names} | dict(secrets or {})
         forms = {form: f"${{{name}}}" for name, value in values.items() for form in (value, json.dumps(value)[1:-1])}

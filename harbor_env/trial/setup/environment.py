@@ -6,7 +6,7 @@ import dataclasses
 import time
 from collections.abc import AsyncIterator, Collection
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import EnvironmentStartTimeoutError, TaskError
@@ -32,6 +32,8 @@ HARBORS_PAUSE_SEC = 2.0
 
 
 class Environment:
+    """An image and its limits, with any sidecars. It starts the sandbox, and prepares it as Harbor would."""
+
     def __init__(
         self, config: EnvironmentConfig, folder: Path | None, phases: Collection[NetworkPolicy], settings: TrialConfig
     ) -> None:
@@ -83,11 +85,17 @@ class Environment:
     async def launch(self, backend: Backend, image: Image) -> Sandbox:
         config, settings = self.config, self._settings
         offline = backend.options.network == "none" or {policy.mode for policy in self.policies} == {"no-network"}
-        if not (offline or self.needs_relay):
+        network: Literal["off", "relayed", "on"]
+        if offline:
+            network = "off"
+        elif self.needs_relay:
+            network = "relayed"
+        else:
+            network = "on"
             image = dataclasses.replace(image, env={**image.env, **proxy_variables()})
         spec = SandboxSpec(
             self._project.as_main_runs(image) if self._project else image,
-            network="off" if offline else "relayed" if self.needs_relay else "on",
+            network=network,
             cpus=self.cpus,
             memory_mb=self.memory_mb,
             storage_mb=settings.storage_mb or config.storage_mb,
@@ -138,7 +146,11 @@ class Environment:
 
         assert self.folder
         config, settings = self.config, self._settings
-        main = {"image": reference} if reference else {"build": {"context": "."}} if self.has("Dockerfile") else {}
+        main: dict[str, Any] = {}
+        if reference:
+            main["image"] = reference
+        elif self.has("Dockerfile"):
+            main["build"] = {"context": "."}
         harbors = {
             "CONTEXT_DIR": self.folder,
             "MAIN_IMAGE_NAME": "harbor-env-main",

@@ -19,7 +19,8 @@ async def wait_until_healthy(sandbox: Sandbox, check: Healthcheck, user: User = 
         result = await sandbox.exec(check.command, user=user, timeout=check.timeout_sec or None)
         if result.exit_code == 0:
             return
-        failures += not in_grace
+        if not in_grace:
+            failures += 1
         if not in_grace and failures >= check.retries:
             ending = "timed out" if result.timed_out else f"exited with status {result.exit_code}"
             raise HealthcheckError(f"The healthcheck `{check.command}` {ending}. {result.last_words()}".strip())

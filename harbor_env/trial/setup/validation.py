@@ -30,11 +30,10 @@ def under_its_rules(task: Task, settings: TrialConfig) -> tuple[Task, TrialConfi
 def require_supported(
     task: Task, settings: TrialConfig, sandbox: str, capabilities: Capabilities, network: str | None
 ) -> None:
-    features = get_format(task.format).refusals(task) or [
-        each
-        for environment in environments(task, settings)
-        for each in _unsupported(environment, sandbox, capabilities, network)
-    ]
+    features = list(get_format(task.format).refusals(task))
+    if not features:
+        for environment in environments(task, settings):
+            features += _unsupported(environment, sandbox, capabilities, network)
     if features:
         raise UnsupportedFeatureError(
             f"{task.name} uses what cannot be honoured: {'; '.join(dict.fromkeys(features))}."
@@ -64,15 +63,18 @@ def require_complete(task: Task, settings: TrialConfig, *, for_oracle: bool) -> 
         if for_oracle and step.solution and not (step.solution / "solve.sh").is_file():
             raise TaskError(f"The oracle needs {step.solution / 'solve.sh'}, which is missing.")
         services = {each.service for each in step.artifacts} | {each.service for each in step.verifier.collect}
-        if not has_sidecars and (named := services - {None, "main"}):
-            raise TaskError(f"task.toml names the service {named.pop()!r}, but there is no {COMPOSE_FILE}.")
+        sidecars = services - {None, "main"}
+        if sidecars and not has_sidecars:
+            raise TaskError(f"task.toml names the service {sidecars.pop()!r}, but there is no {COMPOSE_FILE}.")
 
 
 def flaw_that_costs_the_reward(task: Task, agent: Agent) -> str | None:
     """Harbor runs such a task all the same, and so do we, but a 0 on it says nothing of the agent."""
     for step in task.steps:
-        if agent.runs_solution and step.solution and (flaw := script_flaw(step.solution / "solve.sh")):
-            return f"{step.solution / 'solve.sh'} {flaw}."
+        if agent.runs_solution and step.solution:
+            flaw = script_flaw(step.solution / "solve.sh")
+            if flaw:
+                return f"{step.solution / 'solve.sh'} {flaw}."
         if task.directory and (agent.uses_model or agent.runs_solution) and has_empty_instruction(task, step):
             return f"The instruction of {f'step {step.name}' if step.name else 'the task'} is empty."
     return None
@@ -93,6 +95,8 @@ def _unsupported(
     config, compose = environment.config, environment.has(COMPOSE_FILE)
     offline = network == "none" or {policy.mode for policy in environment.policies} == {"no-network"}
     relayed = "an allowlist or a network for one phase"
+    named_network = network not in (None, "host", "none")
+    allowed_hosts = [host for policy in environment.policies for host in policy.allowed_hosts]
     features = {
         'os = "windows"': config.os == "windows",
         "environment.tpu": config.tpu,
@@ -101,10 +105,7 @@ def _unsupported(
         f"having no network, in the {sandbox} sandbox": offline and not capabilities.no_network,
         f"{relayed}, in the {sandbox} sandbox": environment.needs_relay and not capabilities.allowlists,
         f"{COMPOSE_FILE} together with {relayed}": compose and environment.needs_relay,
-        f"{relayed}, on the Docker network {network}": environment.needs_relay
-        and network not in (None, "host", "none"),
-        "an IPv6 address in allowed_hosts": any(
-            ":" in host for each in environment.policies for host in each.allowed_hosts
-        ),
+        f"{relayed}, on the Docker network {network}": environment.needs_relay and named_network,
+        "an IPv6 address in allowed_hosts": any(":" in host for host in allowed_hosts),
     }
     yield from (name for name, used in features.items() if used)
