@@ -4,16 +4,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
-
-from pydantic import BaseModel, ValidationError
 
 from harbor_env.errors import TaskError
 from harbor_env.formats.benchflow.front_matter import Json, read_front_matter
-from harbor_env.formats.benchflow.presets import written_out
+from harbor_env.formats.benchflow.presets import expand_short_forms
 from harbor_env.tasks.text_files import read_text, require_inside
-
-Model = TypeVar("Model", bound=BaseModel)
 
 DOCUMENT_KEYS = ("agents", "scenes", "user", "benchflow")
 PERSONA = "user-persona"
@@ -24,6 +19,8 @@ _ESCAPE = re.compile(rf"^\\(?={_HEADING})", re.IGNORECASE | re.MULTILINE)
 
 @dataclass(frozen=True)
 class Document:
+    """A task.md, split into its settings, its prompt and its other sections."""
+
     config: Json  # the keys that task.toml could hold too, with the short forms written out
     native: Json  # the others
     prompt: str  # with its blank lines at either end, if it is the whole body
@@ -53,34 +50,24 @@ def read_document(directory: Path) -> Document:
     path = directory / "task.md"
     front, body = read_front_matter(path, directory)
     try:
-        front = written_out(front)
+        front = expand_short_forms(front)
         preamble, sections = _split(body)
     except ValueError as error:
         raise TaskError(f"{path}: {error}.") from None
-    native = {key: value for key in DOCUMENT_KEYS if (value := front.pop(key, None)) is not None}
+    native = {}
+    for key in DOCUMENT_KEYS:
+        value = front.pop(key, None)
+        if value is not None:
+            native[key] = value
     if not isinstance(native.get("benchflow", {}), dict):
         raise TaskError(f"{path}: benchflow must be a mapping.")
-    prompt, preamble = (sections.pop("prompt"), preamble) if "prompt" in sections else (preamble, "")
+    if "prompt" in sections:
+        prompt = sections.pop("prompt")
+    else:
+        prompt, preamble = preamble, ""
     files, stray = prompt_files(directory)
     sections |= {key: read_text(directory / name, directory).strip() for name, key in files.items()}
     return Document(front, native, prompt, sections, preamble, tuple(stray))
-
-
-def validated(model: type[Model], fields: Any, path: Path, below: str = "") -> Model:
-    try:
-        return model.model_validate(fields)
-    except ValidationError as error:
-        problems = []
-        # A list whose entries are all wrong is also reported as too short.
-        for each in [each for each in error.errors() if each["type"] != "too_short"] or error.errors():
-            reason = {"extra_forbidden": "no such key", "model_type": "it must be a mapping"}.get(each["type"])
-            reason = reason or each["msg"].removeprefix("Value error, ")
-            problems.append(": ".join(filter(None, (config_path([below, *each["loc"]]), reason))))
-        raise TaskError(f"{path}: {'; '.join(problems)}.") from None
-
-
-def config_path(parts: list[str | int]) -> str:
-    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
 
 
 def _split(body: str) -> tuple[str, dict[str, str]]:
@@ -88,15 +75,19 @@ def _split(body: str) -> tuple[str, dict[str, str]]:
     sections: dict[str, str] = {}
     for heading, text in zip(rest[::2], rest[1::2], strict=True):
         kind, colon, name = heading.partition(":")
-        if (key := kind.lower() + colon + name) in sections:
+        key = kind.lower() + colon + name
+        if key in sections:
             raise ValueError(f"the heading ## {key} appears twice")
         sections[key] = _ESCAPE.sub("", text.strip())
-    return (_ESCAPE.sub("", preamble.strip()) if rest else body), sections
+    if not rest:
+        return body, sections
+    return _ESCAPE.sub("", preamble.strip()), sections
 
 
 def prompt_files(directory: Path) -> tuple[dict[str, str], list[str]]:
     """The section that each file in prompts/ stands for, and the files that stand for none."""
-    if not (folder := directory / "prompts").is_dir():
+    folder = directory / "prompts"
+    if not folder.is_dir():
         return {}, []
     require_inside(folder, directory)
     names = sorted(f"prompts/{file.name}" for file in folder.iterdir() if not file.name.startswith("."))

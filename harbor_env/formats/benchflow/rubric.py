@@ -8,8 +8,8 @@ import tomli
 from pydantic import AliasChoices, BeforeValidator, Field, model_validator
 
 from harbor_env.errors import TaskError
-from harbor_env.formats.benchflow.document import validated
 from harbor_env.formats.benchflow.front_matter import Json
+from harbor_env.formats.benchflow.validation import validated
 from harbor_env.scoring.policies import DEFAULT_THRESHOLD
 from harbor_env.tasks.config import Section
 from harbor_env.tasks.text_files import read_text, require_inside
@@ -18,6 +18,8 @@ Number = Annotated[float, Field(allow_inf_nan=False)]
 
 
 class Criterion(Section):
+    """One thing that is scored, with its scale and its weight."""
+
     name: str
     description: str
     type: Literal["binary", "likert", "numeric"] = "binary"
@@ -40,6 +42,8 @@ class Criterion(Section):
 
 
 class Scoring(Section):
+    """How the criteria's scores make one reward."""
+
     aggregation: Annotated[
         Literal["weighted_mean", "weighted_sum", "all_pass", "any_pass", "threshold"],
         BeforeValidator(lambda name: "weighted_mean" if name == "mean" else name),
@@ -48,10 +52,14 @@ class Scoring(Section):
 
 
 class JudgeHints(Section):
+    """The files that a judge reads for a criterion that names none."""
+
     files: tuple[str, ...] = ()
 
 
 class Rubric(Section):
+    """The criteria that a task is graded on, and how they are combined."""
+
     title: str | None = None
     criteria: tuple[Criterion, ...] = Field(min_length=1)
     scoring: Scoring = Scoring()
@@ -76,8 +84,10 @@ def read_rubric(path: Path, inside: Path) -> Rubric:
         fields = json.loads(text) if is_json else tomli.loads(text)
     except (ValueError, RecursionError) as error:
         raise TaskError(f"{path}: {error}.") from None
-    if isinstance(fields, dict) and isinstance(criteria := fields.pop("criterion", fields.get("criteria")), list):
-        fields["criteria"] = [_named(each, is_json) if isinstance(each, dict) else each for each in criteria]
+    if isinstance(fields, dict):
+        criteria = fields.pop("criterion", fields.get("criteria"))
+        if isinstance(criteria, list):
+            fields["criteria"] = [_named(each, is_json) if isinstance(each, dict) else each for each in criteria]
     return validated(Rubric, fields, path)
 
 
@@ -87,7 +97,12 @@ def _named(fields: Json, is_json: bool) -> Json:
     def first(*keys: str) -> Any:
         return next(filter(None, map(fields.get, keys)), "")
 
-    description = first(*("match_criteria", "description")[:: 1 if is_json else -1], "title")
-    name = first(*("id", "name")[:: 1 if is_json else -1], "title") or str(description)[:40]
+    if is_json:
+        description = first("match_criteria", "description", "title")
+        name = first("id", "name", "title")
+    else:
+        description = first("description", "match_criteria", "title")
+        name = first("name", "id", "title")
+    name = name or str(description)[:40]
     rest = {key: value for key, value in fields.items() if key not in ("id", "title", "match_criteria")}
     return rest | {"name": str(name), "description": description or str(name)}

@@ -8,8 +8,8 @@ from typing import Any
 
 from harbor_env.errors import ApiError, BadRequestError
 from harbor_env.gateway.dialects.dialect import (
+    CallHistory,
     Dialect,
-    Memory,
     cannot_translate,
     content_of,
     event,
@@ -25,38 +25,48 @@ _FREE_TEXT = {"type": "object", "properties": {"input": {"type": "string"}}, "re
 
 
 class Responses(Dialect):
-    def __init__(self, body: Json, memory: Memory) -> None:
-        super().__init__(body, memory)
+    """Translates a call to OpenAI's Responses API."""
+
+    def __init__(self, body: Json, history: CallHistory) -> None:
+        super().__init__(body, history)
         self._id = f"resp_{uuid.uuid4().hex}"
         self._created = int(time.time())
         self._numbers = itertools.count()
         self._announced = False
         self._tools: dict[str, ToolName] = {}
-        self._history: list[Json] = []
+        self._items: list[Json] = []
 
     def request(self) -> Json:
         body = self.body
         for feature in ("background", "conversation", "prompt"):
             if body.get(feature):
                 raise cannot_translate("parameter", feature)
-        if (previous := body.get("previous_response_id")) and previous not in self.memory.conversations:
+        previous = body.get("previous_response_id")
+        if previous and previous not in self.history.conversations:
             raise BadRequestError(f"previous_response_id {previous!r} is no stored response of this rollout.", 400)
         items = [{"role": "user", "content": body["input"]}] if isinstance(body["input"], str) else body["input"]
-        self._history = [*self.memory.conversations.get(previous or "", ()), *items]
+        self._items = [*self.history.conversations.get(previous or "", ()), *items]
         system = [{"role": "system", "content": body["instructions"]}] if body.get("instructions") else []
         request = self.renamed(_PARAMETERS) | {"messages": system + self._messages()}
-        if tools := list(self._functions(body.get("tools") or [])):
+        tools = list(self._functions(body.get("tools") or []))
+        if tools:
             request |= self.renamed({"tool_choice": "tool_choice", "parallel_tool_calls": "parallel_tool_calls"})
             request["tools"] = tools
-            if isinstance(choice := body.get("tool_choice"), dict):
+            choice = body.get("tool_choice")
+            if isinstance(choice, dict):
                 if "name" not in choice:
                     raise cannot_translate("tool_choice", choice.get("type"))
                 request["tool_choice"] = {"type": "function", "function": {"name": choice["name"]}}
-        if effort := (body.get("reasoning") or {}).get("effort"):
+        effort = (body.get("reasoning") or {}).get("effort")
+        if effort:
             request["reasoning_effort"] = effort
         wanted = dict((body.get("text") or {}).get("format") or {"type": "text"})
-        if (kind := wanted.pop("type")) != "text":
-            request["response_format"] = {"type": kind} | ({"json_schema": wanted} if wanted else {})
+        kind = wanted.pop("type")
+        if kind != "text":
+            response_format = {"type": kind}
+            if wanted:
+                response_format["json_schema"] = wanted
+            request["response_format"] = response_format
         return request
 
     def _functions(self, tools: list[Json], namespace: str | None = None) -> Iterator[Json]:
@@ -71,16 +81,16 @@ class Responses(Dialect):
             function = {key: tool[key] for key in ("description", "parameters", "strict") if tool.get(key) is not None}
             if name.is_custom:
                 grammar = (tool.get("format") or {}).get("definition")
-                described = function.get("description", "") + (
-                    f"\n\nThe input's grammar:\n{grammar}" if grammar else ""
-                )
+                described = function.get("description", "")
+                if grammar:
+                    described += f"\n\nThe input's grammar:\n{grammar}"
                 function = {"description": described, "parameters": _FREE_TEXT}
             yield {"type": "function", "function": {"name": name.flat, **function}}
 
     def _messages(self) -> list[Json]:
         messages: list[Json] = []
         images: list[Json] = []
-        for item in self._history:
+        for item in self._items:
             kind = item.get("type") or "message"
             if kind.endswith("_call_output") and kind.startswith(("function", "custom_tool")):
                 message, more_images = tool_result(item["call_id"], _parts(item["output"]))
@@ -88,19 +98,23 @@ class Responses(Dialect):
                 images += more_images
                 continue
             if images:  # After the last of a turn's results, which must stand together.
-                messages, images = [*messages, {"role": "user", "content": images}], []
+                messages.append({"role": "user", "content": images})
+                images = []
             if kind == "message" and item["role"] != "assistant":
                 role = "system" if item["role"] == "developer" else item["role"]
                 messages.append({"role": role, "content": content_of(_parts(item["content"]))})
             else:
                 self._add_to_assistant(messages, kind, item)
-        return messages + ([{"role": "user", "content": images}] if images else [])
+        if images:
+            messages.append({"role": "user", "content": images})
+        return messages
 
     def _add_to_assistant(self, messages: list[Json], kind: str, item: Json) -> None:
         """One completion comes back as several items: reasoning, then text, then calls."""
         last = messages[-1] if messages and messages[-1]["role"] == "assistant" else None
         if last is None or kind == "reasoning" or (kind == "message" and (last["content"] or "tool_calls" in last)):
-            messages.append(last := {"role": "assistant", "content": None})
+            last = {"role": "assistant", "content": None}
+            messages.append(last)
         if kind == "message":
             last["content"] = content_of(_parts(item["content"]))
         elif kind == "reasoning":
@@ -109,11 +123,10 @@ class Responses(Dialect):
             )
         elif kind in ("function_call", "custom_tool_call"):
             id, name = item["call_id"], ToolName(item["name"], item.get("namespace"), False).flat
-            arguments = (
-                self.memory.respelled(id, item["arguments"])
-                if kind == "function_call"
-                else self.memory.as_sampled(id, {"input": item["input"]})
-            )
+            if kind == "function_call":
+                arguments = self.history.respelled(id, item["arguments"])
+            else:
+                arguments = self.history.as_sampled(id, {"input": item["input"]})
             last.setdefault("tool_calls", []).append(tool_call(id, name, arguments))
         else:
             raise cannot_translate("input item", kind)
@@ -121,10 +134,10 @@ class Responses(Dialect):
     def answer(self, completion: Json) -> Json:
         choice = completion["choices"][0]
         for call in choice["message"].get("tool_calls") or ():
-            self.memory.arguments[call["id"]] = call["function"]["arguments"]
+            self.history.arguments[call["id"]] = call["function"]["arguments"]
         output = output_items(choice["message"], self._tools)
         if self.body.get("store") is not False:
-            self.memory.conversations[self._id] = [*self._history, *output]
+            self.history.conversations[self._id] = [*self._items, *output]
         cut_by = {"length": "max_output_tokens", "content_filter": "content_filter"}.get(choice.get("finish_reason"))
         details = {"output": output, "usage": usage_of(completion), "incomplete_details": cut_by and {"reason": cut_by}}
         return self._response("incomplete" if cut_by else "completed") | details
@@ -138,13 +151,17 @@ class Responses(Dialect):
 
     def keep_alive(self) -> str:
         """A real event, since Codex's idle timer ignores comments."""
-        kinds, self._announced = ["in_progress"] if self._announced else ["created", "in_progress"], True
+        kinds = ["in_progress"] if self._announced else ["created", "in_progress"]
+        self._announced = True
         return "".join(self._event(kind, {"response": self._response("in_progress")}) for kind in kinds)
 
     def error_event(self, error: ApiError) -> str:
-        code = (
-            "rate_limit_exceeded" if error.status == 429 else "invalid_prompt" if error.status < 500 else "server_error"
-        )
+        if error.status == 429:
+            code = "rate_limit_exceeded"
+        elif error.status < 500:
+            code = "invalid_prompt"
+        else:
+            code = "server_error"
         return self._event(
             "failed", {"response": self._response("failed") | {"error": {"code": code, "message": str(error)}}}
         )

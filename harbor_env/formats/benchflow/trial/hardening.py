@@ -17,7 +17,7 @@ from harbor_env.tasks.paths import PACKAGE_INSTRUCTION
 
 _SECONDS = 300
 _SYSTEM_PATH = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"]
-_UNLESS_THE_TASK_SAYS = {
+_DEFAULT_ENV = {
     **dict.fromkeys(("PYTHONDONTWRITEBYTECODE", "PYTHONNOUSERSITE", "PIP_NO_USER_CONFIG"), "1"),
     **dict.fromkeys(("PYTHONSTARTUP", "LD_PRELOAD", "LD_LIBRARY_PATH"), ""),
     "PYTHONPYCACHEPREFIX": "/nonexistent",
@@ -25,14 +25,14 @@ _UNLESS_THE_TASK_SAYS = {
     "PIP_USER": "0",
     "HOME": "/root",
 }
-_ALWAYS = {
+_FORCED_ENV = {
     **dict.fromkeys(("COVERAGE_PROCESS_START", "DJANGO_SETTINGS_MODULE", "CELERY_CONFIG_MODULE"), ""),
     "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
     "PYTHONBREAKPOINT": "0",
 }
 _RED_HAT_FAMILY = re.compile(r"^ID(_LIKE)?=.*\b(fedora|rhel|centos|rocky|alma)\b", re.IGNORECASE | re.MULTILINE)
 # Its arguments are the workspace and in_sandbox.py's text. Any program may be missing from the image.
-_SWEEP = f"""
+_CLEANUP_SCRIPT = f"""
 find "$1" -name conftest.py -cnewer {PACKAGE_INSTRUCTION} -print >&3
 find "$1" '(' ! -user 0 -o ! -group 0 ')' -exec chown -h 0:0 {{}} +
 find /tmp /var/tmp -name '*.py' -delete
@@ -47,21 +47,26 @@ def workspace_of(sandbox: Sandbox) -> str:
 
 
 async def harden(
-    sandbox: Sandbox, step: Step, config: schema.Verifier, task_env: Mapping[str, str], warnings: list[str]
+    sandbox: Sandbox, step: Step, config: schema.VerifierTable, task_env: Mapping[str, str], warnings: list[str]
 ) -> dict[str, str]:
     """Returns the variables for the tests."""
     workspace = workspace_of(sandbox)
-    command = ["bash", "-c", f"exec 3>&2 2>/dev/null{_SWEEP}", "sweep", workspace, _in_sandbox_source()]
+    command = ["bash", "-c", f"exec 3>&2 2>/dev/null{_CLEANUP_SCRIPT}", "sweep", workspace, _in_sandbox_source()]
     run = await sandbox.finish(await sandbox.spawn(command, user=0, cwd="/"), _SECONDS)
     if run.timed_out:
         raise VerifierTimeoutError(f"The sandbox was not ready for the tests within {_SECONDS} s.")
-    if config.hardening.cleanup_conftests and (planted := run.stderr.splitlines()):
+    planted = run.stderr.splitlines()
+    if config.hardening.cleanup_conftests and planted:
         # BenchFlow's own removal fails under GNU find, and tasks are checked against what it does.
         warnings.append(f"The agent wrote {planted[0][:200]!r}. As under BenchFlow, cleanup_conftests leaves it.")
-    plugins, path, python_path = list[str](), list[str](), list[str]()
+    plugins: list[str] = []
+    path: list[str] = []
+    python_path: list[str] = []
     with contextlib.suppress(ValidationError):
         plugins, path, python_path = _FINDINGS.validate_json(run.stdout.rstrip().rpartition("\n")[2])
-    plugins += [*config.pytest_plugins, *["ctrf"] * _asks_for_ctrf(step.tests[0] / "test.sh")]
+    plugins += config.pytest_plugins
+    if _asks_for_ctrf(step.tests[0] / "test.sh"):
+        plugins.append("ctrf")
     options = [
         "-c",
         "/dev/null",
@@ -70,14 +75,18 @@ async def harden(
         "no:cacheprovider",
         f"--rootdir={workspace}",
     ]
+    for name in dict.fromkeys(plugins):
+        options += ["-p", name]
+    defaults = dict(_DEFAULT_ENV)
+    if _RED_HAT_FAMILY.search(run.stdout):
+        defaults["PIP_PREFIX"] = "/usr/local"
     return {
-        **_UNLESS_THE_TASK_SAYS,
-        **({"PIP_PREFIX": "/usr/local"} if _RED_HAT_FAMILY.search(run.stdout) else {}),
+        **defaults,
         **task_env,
-        **_ALWAYS,
+        **_FORCED_ENV,
         "PATH": ":".join([*dict.fromkeys(each for each in path if each not in _SYSTEM_PATH), *_SYSTEM_PATH]),
         "PYTHONPATH": ":".join(dict.fromkeys(each for each in python_path if each not in _SYSTEM_PATH)),
-        "PYTEST_ADDOPTS": shlex.join([*options, *(word for name in dict.fromkeys(plugins) for word in ("-p", name))]),
+        "PYTEST_ADDOPTS": shlex.join(options),
     }
 
 
