@@ -5,15 +5,17 @@ import os
 import stat
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-
-from pathspec import GitIgnoreSpec
+from typing import TYPE_CHECKING
 
 from harbor_env.errors import TaskError
 from harbor_env.tasks.text_files import read_text, require_inside
 
+if TYPE_CHECKING:
+    from pathspec import GitIgnoreSpec
+
 MAX_FOLDER_BYTES, MAX_FOLDER_ENTRIES = 64 << 30, 1_000_000
 _IGNORE_FILE = ".harborignore"
-_Ignores = tuple[tuple[PurePosixPath, GitIgnoreSpec], ...]
+_Ignores = tuple[tuple[PurePosixPath, "GitIgnoreSpec"], ...]
 
 
 def walk(folder: Path, *, harborignore: bool = False) -> Iterator[tuple[PurePosixPath, os.stat_result]]:
@@ -37,6 +39,8 @@ def _walk(root: Path, below: PurePosixPath, ignores: _Ignores | None) -> Iterato
     if ignores is not None:
         ignore_file = root / below / _IGNORE_FILE
         if ignore_file.exists():
+            from pathspec import GitIgnoreSpec  # Slow to import, and few tasks have this file.
+
             require_inside(ignore_file, root.parent)
             ignores = (*ignores, (below, GitIgnoreSpec.from_lines(read_text(ignore_file).splitlines())))
     for entry in sorted(os.scandir(root / below), key=lambda entry: entry.name):
