@@ -36,7 +36,7 @@ def test_all_four_are_found_by_their_entry_points(engine, quizzes, model, tmp_pa
     flags = ["-a", "one-shot", "--sandbox", "docker-cli", "-m", f"policy@{model.url}", "-o", tmp_path]
     harbor_env("run", "-p", f"zip://{archive}", *flags, "--job-name", "job", env=env)
     (trial,) = load_results(tmp_path / "job")
-    assert (trial["task"], trial["agent"], trial["reward"]) == ("sum", "one-shot", 1)
+    assert (trial["task_name"], trial["agent"], trial["reward"]) == ("sum", "one-shot", 1)
     assert model.requests[0]["messages"][0]["content"] == QUIZ["question"]
     assert "1 of 1 tasks are fit" in harbor_env("check", quizzes, "--sandbox", "docker-cli", env=env).stdout
     misspelt = harbor_env("run", "-p", quizzes, "-a", "one-shop", "-o", tmp_path, env=env, status=1)

@@ -74,7 +74,7 @@ def show_options(function: Function, options: Iterable[Option], more: Mapping[st
     own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
     rest = [each for each in signature.parameters.values() if each.kind is each.VAR_KEYWORD]
     options = list(options)
-    defaults = {each.name: getattr(each.default, "name", each.default) for each in options} | dict(more or {})
+    defaults = {each.name: _as_shown(each.default) for each in options} | dict(more or {})
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in defaults.items()
@@ -84,3 +84,8 @@ def show_options(function: Function, options: Iterable[Option], more: Mapping[st
     lines = [f"    {each.name}: {each.description}" for each in options]
     function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", "Options:", *lines])
     return function
+
+
+def _as_shown(default: Any) -> Any:
+    """An empty table is None, as is usual for an argument, and rules go by their name."""
+    return None if default == {} else getattr(default, "name", default)
