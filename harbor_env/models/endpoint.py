@@ -130,7 +130,7 @@ class EndpointModel:
                 text = (await response.read()).decode(errors="replace")
                 return response.status, text, response.headers.get("Retry-After")
         except (aiohttp.ClientError, TimeoutError) as error:
-            return None, f"Connection error. {error or type(error).__name__}", None
+            return None, f"Connection error. {str(error) or type(error).__name__}", None
 
 
 def _proxy_for(url: urllib.parse.SplitResult) -> str | None:
