@@ -40,6 +40,8 @@ _LAST_WRITES_SEC = 0.2  # about what Harbor takes from the end of test.sh to rea
 
 
 class Launch(NamedTuple):
+    """The command that starts a step's tests, and where its output goes."""
+
     command: str
     outputs: list[str]  # the files that it sends its output to
     env: dict[str, str]

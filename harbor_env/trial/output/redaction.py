@@ -12,6 +12,8 @@ _DEEPEST = 32
 
 
 class Redactor:
+    """Replaces the values of secrets with their names in text that is to be stored."""
+
     def __init__(self, names: Iterable[str], secrets: Mapping[str, str] | None = None) -> None:
         values = {name: os.environ.get(name, "") for name in names} | dict(secrets or {})
         forms = {form: f"${{{name}}}" for name, value in values.items() for form in (value, json.dumps(value)[1:-1])}

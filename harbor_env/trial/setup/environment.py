@@ -32,6 +32,8 @@ HARBORS_PAUSE_SEC = 2.0
 
 
 class Environment:
+    """Turns a task's environment settings into an image and a running sandbox."""
+
     def __init__(
         self, config: EnvironmentConfig, folder: Path | None, phases: Collection[NetworkPolicy], settings: TrialConfig
     ) -> None:
