@@ -12,7 +12,7 @@ _DEEPEST = 32
 
 
 class Redactor:
-    """Replaces the values of secrets with their names in text that is to be stored."""
+    """Replaces each secret, also as JSON spells it, with ${NAME}."""
 
     def __init__(self, names: Iterable[str], secrets: Mapping[str, str] | None = None) -> None:
         values = {name: os.environ.get(name, "") for name in names} | dict(secrets or {})
