@@ -31,7 +31,7 @@ class Gateway(typing.NamedTuple):
 @pytest.fixture
 async def gateway(model):
     model.script = lambda request: [ANSWER, "Done."][turns_so_far(request)]
-    handler = server.Handler(session := Session(OpenAIModel(model.client(), "policy", TOKEN_ARGS)))
+    handler = server.RequestHandler(session := Session(OpenAIModel(model.client(), "policy", TOKEN_ARGS)))
     await (runner := web.ServerRunner(web.Server(handler.handle, handler_cancellation=True))).setup()
     await web.TCPSite(runner, "127.0.0.1", 0).start()
     url, options = f"http://127.0.0.1:{runner.addresses[0][1]}", {"api_key": handler.token, "max_retries": 0}
