@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -13,7 +12,7 @@ from harbor_env import HarborEnv
 from support.agents import SHELL_LOOP
 from support.cli import harbor_env, trials_of
 from support.model_server import API_KEY, turns_so_far
-from support.needs import peer_program
+from support.needs import ROOT, peer_program
 from support.tasks import write_package, write_task
 
 DONE = "[ -e /app/done ]"
@@ -80,7 +79,7 @@ def test_the_v1_plug_in(tasks, model, tmp_path, version):
     python = sys.executable if version == "0.3.1" else peer_program("verifiers-0.4.0")
     harness = {"id": "harbor-env-v1", "run_command": SHELL_LOOP, "sandbox": "local"}
     config = {"taskset": {"id": "harbor-env-v1", "path": str(tasks)}, "agent": {"harness": harness, "max_turns": 3}}
-    command = [python, "-P", Path(__file__).parent / "support/v1_client.py", json.dumps(config), model.url]
+    command = [python, "-P", ROOT / "tests/support/v1_client.py", json.dumps(config), model.url]
     output = subprocess.check_output(
         command, env=os.environ | {"POLICY_KEY": API_KEY, "HOME": str(tmp_path)}, timeout=200
     )
