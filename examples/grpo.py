@@ -1,4 +1,4 @@
-"""GRPO on env.rollout, on a CPU: python examples/grpo.py [--seed N] [--out DIR]
+"""GRPO on a Runner, on a CPU: python examples/grpo.py [--seed N] [--steps N] [--out DIR]
 
 The update sees only what a trainer would: each rollout's token ids, logprobs and reward.
 """
@@ -8,13 +8,11 @@ import asyncio
 from pathlib import Path
 
 import numpy as np
-from openai import AsyncOpenAI
 from tiny_policy import Weights, new_weights, next_word_chances, serve, write_tasks
 
-from harbor_env import HarborEnv, Sample, training_samples
+from harbor_env import Endpoint, Runner, Sample, load_tasks
 
 STEPS, GROUP_SIZE, EPOCHS, LEARNING_RATE, CLIP = 16, 16, 2, 0.8, 0.5
-SAMPLING = {"logprobs": True, "extra_body": {"return_token_ids": True}}
 
 
 def update(weights: Weights, groups: list[list[Sample]]) -> None:
@@ -33,21 +31,21 @@ def update(weights: Weights, groups: list[list[Sample]]) -> None:
         weights += LEARNING_RATE * gradient
 
 
-async def train(out: Path, seed: int) -> list[float]:
+async def train(out: Path, seed: int, steps: int = STEPS) -> list[float]:
     """Returns each step's mean reward, and saves the weights that earned it."""
-    # The stand-in image lets this run with no Docker and no registry.
-    env = HarborEnv(dataset_path=write_tasks(out / "tasks"), agent="bash", max_turns=1, stand_in_image=True)
+    tasks = load_tasks(write_tasks(out / "tasks"))
     weights, history = new_weights(), []
-    async with serve({"policy": weights}, seed) as url, AsyncOpenAI(base_url=url, api_key="unused") as client:
-        for step in range(STEPS):
+    # The stand-in image lets this run with no Docker and no registry.
+    async with serve({"policy": weights}, seed) as url, Runner(max_turns=1, stand_in_image=True) as runner:
+        policy = Endpoint("policy", base_url=url)
+        for step in range(steps):
             groups = []
-            for row in env.dataset:
-                states = await asyncio.gather(
-                    *(env.rollout(row, client, "policy", SAMPLING) for _ in range(GROUP_SIZE))
-                )
-                if failed := [state["error"] for state in states if state["error"]]:
-                    raise failed[0]
-                groups.append([sample for state in states for sample in training_samples(state)])
+            for task in tasks:
+                results = await runner.run_group(task, policy, GROUP_SIZE)
+                for result in results:
+                    if result.masking_fault:  # A long run would leave the rollout out, and go on.
+                        raise RuntimeError(result.masking_fault.describe())
+                groups.append([sample for result in results for sample in result.samples()])
             history.append(float(np.mean([sample.reward for group in groups for sample in group])))
             print(f"step {step:2}  mean reward {history[-1]:.2f}", flush=True)
             np.save(out / f"step-{step:02}.npy", weights)
@@ -58,6 +56,7 @@ async def train(out: Path, seed: int) -> list[float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--out", type=Path, default=Path("checkpoints"))
     arguments = parser.parse_args()
-    asyncio.run(train(arguments.out, arguments.seed))
+    asyncio.run(train(arguments.out, arguments.seed, arguments.steps))
