@@ -9,13 +9,14 @@ from typing import Any
 from harbor_env.errors import TaskError
 from harbor_env.formats.benchflow import refusals, schema
 from harbor_env.formats.benchflow.aliases import require_same_definition, select_folder
-from harbor_env.formats.benchflow.document import Document, read_document, validated
+from harbor_env.formats.benchflow.document import Document, read_document
 from harbor_env.formats.benchflow.foreign_keys import set_foreign_keys_aside
 from harbor_env.formats.benchflow.format import NAME
 from harbor_env.formats.benchflow.front_matter import Json
 from harbor_env.formats.benchflow.interaction import Interaction, read_interaction
 from harbor_env.formats.benchflow.package import Package
 from harbor_env.formats.benchflow.strategies import RewardKit, RubricJudge, Strategy, choose_strategy
+from harbor_env.formats.benchflow.validation import validated
 from harbor_env.formats.benchflow.verifier_document import VerifierDocument, read_verifier_document
 from harbor_env.tasks.config import TaskConfig
 from harbor_env.tasks.paths import NATIVE_TESTS, REWARD_DETAILS, TESTS
@@ -48,7 +49,7 @@ def as_package(task: Task) -> Task:
 def _harbor_spelling(written: Json, config: schema.Config) -> Json:
     """The same keys as task.toml has them."""
     spelled: Json = without_nulls({"solution" if key == "oracle" else key: each for key, each in written.items()})
-    if not spelled.get("solution", {}).keys() <= schema.Oracle.model_fields.keys():
+    if not spelled.get("solution", {}).keys() <= schema.OracleTable.model_fields.keys():
         spelled["solution"] = config.oracle.model_dump(exclude_none=True)
     for key in ("memory_mb", "storage_mb"):  # Under BenchFlow the older key wins, as over a preset's.
         if key in spelled.get("environment", ()) and key.removesuffix("_mb") in spelled["environment"]:
@@ -70,14 +71,9 @@ def _task(directory: Path, path: Path, document: Document, config: schema.Config
         *refusals.of_interaction(interaction),
         *(refusals.of_verifier(verifier) if verifier else ()),
     )
+    details_path = verifier.outputs.details_json if verifier else None
     package = Package(
-        config,
-        document.namespace,
-        interaction,
-        strategy,
-        contract,
-        (verifier and verifier.outputs.details_json) or REWARD_DETAILS,
-        refused,
+        config, document.namespace, interaction, strategy, contract, details_path or REWARD_DETAILS, refused
     )
     raw_config = _harbor_spelling(document.config, config)
     typed = validated(TaskConfig, raw_config, path)
@@ -106,8 +102,9 @@ def _without_effect(
     yield from (f"benchflow.{key}" for key in document.namespace if key not in refusals.KNOWN_IN_NAMESPACE)
     if config.verifier.memory.expected_skills:
         yield "verifier.memory"
-    if isinstance(section := document.namespace.get("verifier"), dict):
-        yield from (f"benchflow.verifier.{key}" for key in section if key not in refusals.HELD_TO_THE_VERIFIER)
+    section = document.namespace.get("verifier")
+    if isinstance(section, dict):
+        yield from (f"benchflow.verifier.{key}" for key in section if key not in refusals.CHECKED_VERIFIER_KEYS)
     if isinstance(strategy, RubricJudge | RewardKit) and strategy.rubric:
         yield from (f"{key} in the rubric" for key in sorted(strategy.rubric.unknown_keys()))
     if verifier:
@@ -122,4 +119,6 @@ def without_nulls(value: Any) -> Any:
     """TOML has none."""
     if isinstance(value, dict):
         return {key: without_nulls(each) for key, each in value.items() if each is not None}
-    return [without_nulls(each) for each in value if each is not None] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [without_nulls(each) for each in value if each is not None]
+    return value
