@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from harbor_env.gateway.turns import TokenIds
 
 HOW_TO_GET_IDS = (
-    "Ask a server such as vLLM for them with "
+    "They need a server such as vLLM. An Endpoint asks for them by itself, and a client with "
     'sampling_args={"logprobs": True, "extra_body": {"return_token_ids": True}}.'
 )
 

@@ -55,6 +55,8 @@ class TrialWriter:
         except asyncio.CancelledError:
             _remove(folder)
             raise
+        if isinstance(task, Unloadable):
+            result.sandbox = "none"
         ours = _our_section(planned, result, checksum)
         document = self._layout.trial_document(planned, result, ours) | {"harbor_env": ours}
         folder.mkdir(parents=True, exist_ok=True)

@@ -5,7 +5,7 @@ import posixpath
 from collections.abc import Collection
 
 from harbor_env.sandboxes.files import Files, in_batches
-from harbor_env.tasks.paths import LOG_FOLDERS, LOGS, ORACLE, TASK_DIR
+from harbor_env.tasks.paths import LOG_FOLDERS, LOGS, ORACLE, TASK_DIR, TESTS
 
 
 class Folders:
@@ -14,6 +14,7 @@ class Folders:
     def __init__(self, files: Files) -> None:
         self.task_dir = TASK_DIR  # where the agent finds its instruction
         self.taken: set[str] = set()  # of TASK_DIR and ORACLE
+        self.had_tests = False  # The task has a /tests of its own, whose owner and mode must last.
         self.links: dict[str, str] = {}  # the image's, on the way to the log folders: each one's path and target
         self._files = files
         self._real = {folder: folder for folder in (LOGS, *LOG_FOLDERS)}
@@ -50,7 +51,10 @@ class Folders:
 
     async def note_taken(self) -> None:
         """Call this once the task has set itself up."""
-        task_dir, oracle = await asyncio.gather(self._files.status(TASK_DIR), self._files.tree(ORACLE, 1))
+        task_dir, tests, oracle = await asyncio.gather(
+            self._files.status(TASK_DIR), self._files.status(TESTS), self._files.tree(ORACLE, 1)
+        )
+        self.had_tests = tests is not None
         if task_dir:
             self.taken.add(TASK_DIR)
         if len(oracle) > 1 or (oracle and not oracle[""].is_folder):  # An empty one is only room for ours.

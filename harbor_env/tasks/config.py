@@ -30,7 +30,7 @@ def folder_name(name: str) -> str:
 class Section(BaseModel):
     """A table of task.toml. It keeps keys that it does not know, so that they can be reported."""
 
-    model_config = ConfigDict(extra="allow", frozen=True)
+    model_config = ConfigDict(extra="allow", frozen=True, defer_build=True)
 
     def unknown_keys(self, prefix: str = "") -> Iterator[str]:
         yield from (prefix + key for key in self.model_extra or ())

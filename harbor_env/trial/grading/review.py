@@ -19,12 +19,13 @@ async def review(recorder: TrialRecorder, controls_for: Callable[[int], Controls
     result = recorder.result
     if any(fault.external or fault.is_a(TamperingError) for fault in result.faults):
         return
+    as_played = result.why_no_reward
     for number, step in enumerate(result.steps, 1):
         if step.json_in_doubt:
             await _review_reward_json(recorder, step, controls_for(number))
         if step.signs.lines and not (step.exception and step.exception.is_a(TamperingError)):
             await _review_download(recorder, step, controls_for(number))
-        if result.why_no_reward and result.why_no_reward.is_a(TamperingError, VerifierDownloadError, SandboxError):
+        if result.why_no_reward is not as_played:  # A control has convicted or masked it.
             return
     last = result.steps[-1]
     lost_a_step = not last.graded and any(fault.owner != "agent" for fault in last.faults)

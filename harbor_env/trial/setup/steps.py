@@ -62,11 +62,18 @@ async def clear_previous_step(sandbox: Sandbox, previous: Step, settings: TrialC
         if not rules.mounts_log_folders:
             await files.reset_folder(TESTS)
         elif settings.guard and sandbox.workdir != TESTS:  # Harbor 0.13 leaves them for the next step's agent to read.
-            await files.empty_folder(TESTS)
+            await _take_tests_back(sandbox)
         await _take_solution_back(sandbox, previous)
     await folders.restore_logs()
     emptied = LOG_FOLDERS if rules.mounts_log_folders else (AGENT_LOGS, VERIFIER_LOGS)
     await in_batches(files.reset_folder(folders.real(folder), 0o777) for folder in emptied)
+
+
+async def _take_tests_back(sandbox: Sandbox) -> None:
+    if sandbox.folders.had_tests:
+        await sandbox.files.empty_folder(TESTS)
+    else:
+        await sandbox.files.remove_or_empty(TESTS)
 
 
 async def _take_solution_back(sandbox: Sandbox, step: Step) -> None:

@@ -174,8 +174,8 @@ async def test_the_guard_covers_the_native_folder(run, package, cheat, finding):
 
 
 async def test_a_forged_reward_json_is_tampering_and_a_kits_own_is_not(run, package):
-    wait = "touch /tmp/go; until [ -e /tmp/done ]; do sleep 0.01; done"
-    forge = """(until [ -e /tmp/go ]; do sleep 0.01; done
+    wait = "touch /tmp/go; until [ -e /tmp/done ] || [ ! -e /tmp/forger ]; do sleep 0.01; done"  # A control has none.
+    forge = """touch /tmp/forger; (until [ -e /tmp/go ]; do sleep 0.01; done
         echo '{"reward": 1}' > /logs/verifier/reward.json; touch /tmp/done) &"""
     assert (await run(package(txt="0", test=wait), forge)).error.type == "TamperingError"
     kit = {"verifier/kit/reward.py": f"{KIT}\nopen('/logs/verifier/reward.txt', 'w').write('0.75')"}
