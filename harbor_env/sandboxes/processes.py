@@ -30,12 +30,23 @@ class Processes:
         self._files = files
 
     async def running(self, ignoring: Iterable[int] = ()) -> list[Process]:
+        if await self._is_alone():
+            return []
         pids = {int(name) for name in await self._files.tree("/proc", 1) if name.isdecimal()}
         pids -= {1, self._supervisor_pid, *ignoring}
         found = [process for process in await asyncio.gather(*map(self._describe, pids)) if process]
         if self._supervisor_pid == 1:
             return found
         return _without_outsiders(found)
+
+    async def _is_alone(self) -> bool:
+        """As process 1 the supervisor adopts every orphan, so one small file answers for most trials."""
+        if self._supervisor_pid != 1:
+            return False
+        try:
+            return not await self._files.read("/proc/1/task/1/children")
+        except OSError:  # Not every kernel has it.
+            return False
 
     async def command_line(self, pid: int) -> list[str]:
         return (await self._read(f"/proc/{pid}/cmdline")).split("\0")[:-1]

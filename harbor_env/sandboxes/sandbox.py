@@ -51,6 +51,7 @@ class Sandbox:
         self.folders = Folders(self.files)
         self.processes = Processes(machine.link, self.files, machine.supervisor_pid)
         self._env = env
+        self._memory_event_files = ["/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control"]
         self._image_env: dict[str, str] | None = None
         self.relay: Relay | None = None
         self.has_sidecars = False
@@ -189,9 +190,11 @@ class Sandbox:
                 await self.relay.close()
 
     async def out_of_memory_kills(self) -> int:
-        for path in ("/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control"):
+        for path in self._memory_event_files:
             with contextlib.suppress(OSError):
-                if count := re.search(rb"^oom_kill (\d+)", await self.files.read(path), re.MULTILINE):
+                count = re.search(rb"^oom_kill (\d+)", await self.files.read(path), re.MULTILINE)
+                if count:
+                    self._memory_event_files = [path]
                     return int(count[1])
         return 0
 
