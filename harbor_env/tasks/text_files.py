@@ -19,6 +19,8 @@ _MARKED_ENCODINGS = {
 
 
 def is_inside(path: Path, task_dir: Path) -> bool:
+    if path.parent == task_dir and path.name != ".." and not path.is_symlink():  # Most are, and every trial asks.
+        return True
     return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(task_dir))
 
 
