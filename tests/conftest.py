@@ -5,6 +5,7 @@ import os
 
 import pytest
 
+from harbor_env import plugins
 from harbor_env.errors import SandboxError
 from harbor_env.rollout import Runner
 from harbor_env.rollout.attempt import Attempt
@@ -133,14 +134,15 @@ def runner_on(sandbox):
 def run(backend):
     """Runs a task's folder with the oracle, or with a command. `logs_dir` is the trial's own folder."""
 
+    kind = type(backend)
+    sandbox = backend.name if backend.name in plugins.names("backends") else f"{kind.__module__}:{kind.__name__}"
+
     async def run(folder, command=None, logs_dir=None, **options):
         @contextlib.asynccontextmanager
         async def attempt():
             yield Attempt(load_task(folder), log_folder=logs_dir and LogFolder(logs_dir))
 
-        runner = runner_on(backend.name).with_options(
-            agent=None if command else "oracle", run_command=command, **options
-        )
+        runner = runner_on(sandbox).with_options(agent=None if command else "oracle", run_command=command, **options)
         return await runner.run_attempts(attempt)
 
     return run

@@ -67,7 +67,7 @@ async def test_an_agent_that_ends_the_supervisor_gets_its_0(run, task, command):
 async def test_an_install_script_leaves_its_files_and_no_process(run, task, tmp_path):
     install = "touch /installed; echo said; sleep 1006 &"
     folder = task(check="[ -e /installed ] && ! pgrep -fx 'sleep 1006'")
-    assert (await run(folder, "true", tmp_path / "logs", install)).reward == 1
+    assert (await run(folder, "true", tmp_path / "logs", install=install)).reward == 1
     assert "said\n" in [path.read_text() for path in (tmp_path / "logs").rglob("stdout.txt")]
 
 
