@@ -31,6 +31,8 @@ class Rules:
     # Artifacts pass through /logs/artifacts, by their last names, with their links and modes, and become root's.
     flat_artifacts: bool = False
     logs_given_to_root: tuple[str, ...] = ()  # these folders, once the agent has stopped
+    # A separate verifier has no /logs/agent, and a solution that fails leaves its exit code there.
+    harbors_agent_logs: bool = False
     uploads_loose_files: bool = True  # those of an environment folder that has no Dockerfile
     oracle_runs_by_bash: bool = False  # whatever the #! line of solve.sh says
     task_format: str | None = None  # the format that must read every task that is scored by these rules
@@ -69,7 +71,10 @@ RULES = {
     rules.name: rules
     for rules in (
         Rules(
-            "harbor-0.13", flat_artifacts=True, logs_given_to_root=("/logs/agent", "/logs/verifier", "/logs/artifacts")
+            "harbor-0.13",
+            flat_artifacts=True,
+            harbors_agent_logs=True,
+            logs_given_to_root=("/logs/agent", "/logs/verifier", "/logs/artifacts"),
         ),
         Rules(
             "harbor-0.26",
@@ -81,6 +86,7 @@ RULES = {
             reads_harborignore=True,
             entrypoint_sees_task_env=True,
             mounts_log_folders=False,
+            harbors_agent_logs=True,
             logs_given_to_root=("/logs/agent",),
         ),
         Rules(

@@ -163,7 +163,7 @@ class Grader:
             self._result.note_unenforced(sandbox.machine.unenforced)
             with _beyond_the_agents_reach():
                 # Harbor gives a verifier no /logs/agent, and /logs/artifacts comes with the artifacts.
-                await environment.prepare(sandbox, [VERIFIER_LOGS] if rules.mounts_log_folders else LOG_FOLDERS)
+                await environment.prepare(sandbox, [VERIFIER_LOGS] if rules.harbors_agent_logs else LOG_FOLDERS)
             await sandbox.folders.note_taken()
             await environment.let_services_start(sandbox)
             with blaming_obstacles_on("agent"):

@@ -119,6 +119,7 @@ def test_rollouts_and_a_job_that_loses_a_node(cluster, tasks, tmp_path):
         write_task(tasks / name, **case)
     seconds = f"600.{secrets.randbelow(10**12)}"
     flags = ["--run-command", f"s={seconds}; sleep $s; true", "-k", "4", "-n", "8", "--job-name", "job"]
+    flags.append("--no-controls")  # A control would wait for a place, which the sleeping agents hold.
 
     def agents():
         return pids_with(f"sleep {seconds}")
