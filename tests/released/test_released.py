@@ -46,6 +46,14 @@ def test_no_released_call_needs_a_new_argument():
     assert added == []
 
 
+def test_the_imports_of_the_released_example_and_starter(task):
+    from harbor_env.envs.samples import Sample
+    from harbor_env.tasks import load_tasks
+
+    assert Sample(reward=1.0).token_ids == []
+    assert [each.name for each in load_tasks(task())] == ["example"]
+
+
 def test_the_v1_trial_table():
     table = released("surface")["v1"]["trial"] | {"cpus": 2, "agent_timeout_sec": 5}
     config = harbor_env_v1.HarborHarness.__init__.__annotations__["config"](id="harbor-env-v1", trial=table)
