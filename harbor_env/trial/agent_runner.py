@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import errno
 import traceback
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,9 +11,9 @@ from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import AgentTimeoutError, ApiError, NonZeroAgentExitCodeError, TrialError
 from harbor_env.gateway import Session
 from harbor_env.sandboxes import Sandbox
-from harbor_env.sandboxes.supervisor.link import is_from_a_sandbox
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.endings import is_about_the_sandboxs_files
 from harbor_env.trial.hooks import Hooks
 from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.output.recorder import TrialRecorder
@@ -137,7 +136,7 @@ async def _until_done(agent: Agent, workspace: Workspace, seconds: float | None)
 
 def _could_come_of_an_answer(error: Exception) -> bool:
     if isinstance(error, OSError):
-        return is_from_a_sandbox(error) and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
+        return is_about_the_sandboxs_files(error)
     return not isinstance(error, TrialError | ImportError | MemoryError)
 
 

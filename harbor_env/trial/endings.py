@@ -38,6 +38,11 @@ async def explain_loss(error: Exception, sandbox: Sandbox, *, by_the_agent: bool
     return error
 
 
+def is_about_the_sandboxs_files(error: OSError) -> bool:
+    """As a missing file is, and a full or failing disk is not."""
+    return is_from_a_sandbox(error) and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
+
+
 def could_be_the_agents(error: BaseException, phase: Phase, *, is_ours: bool) -> bool:
     """`is_ours` is false for an error that a caller's hook raised."""
     if isinstance(error, SandboxError | OutOfMemoryError):
@@ -48,7 +53,7 @@ def could_be_the_agents(error: BaseException, phase: Phase, *, is_ours: bool) ->
         return False
     if isinstance(error, OSError):
         if is_from_a_sandbox(error):
-            return error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
+            return is_about_the_sandboxs_files(error)
         if error.errno in _OF_THE_HOST:
             return False
     return phase == "verifier"  # We stumbled over something that came out of the sandbox.

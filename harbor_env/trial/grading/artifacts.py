@@ -11,6 +11,7 @@ from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from harbor_env.sandboxes import Sandbox
+from harbor_env.sandboxes.files import Entry
 from harbor_env.sandboxes.snapshots import Item, Skip, Snapshot, Spool
 from harbor_env.tasks import Step
 from harbor_env.tasks.config import Artifact, CollectHook
@@ -94,17 +95,20 @@ async def _take(sandbox: Sandbox, artifact: Artifact, source: str, excluded: Seq
     except OSError as error:  # too large, or behind a loop of links
         spool.left_out.append(f"{source}: {error.strerror or error}")
         return {}
-    if entry and entry.is_link and await _leads_to_a_folder(sandbox, source):  # Harbor follows no other link.
-        source += "/."
+    if entry and entry.is_link:
+        _, target = await follow_links(sandbox, source)
+        if target and target.is_folder:  # Harbor follows no other link.
+            source += "/."
     return await spool.take(sandbox.files, source, skip)
 
 
-async def _leads_to_a_folder(sandbox: Sandbox, link: str) -> bool:
+async def follow_links(sandbox: Sandbox, path: str) -> tuple[str, Entry | None]:
+    """Where a path leads, and what is there, if anything."""
     try:
-        target = await sandbox.files.status(await sandbox.files.resolve(link))
+        target = await sandbox.files.resolve(path)
+        return target, await sandbox.files.status(target)
     except OSError:
-        return False
-    return bool(target and target.is_folder)
+        return path, None
 
 
 def as_safely_extracted(snapshot: Snapshot, source: str, left_out: list[str]) -> Snapshot:

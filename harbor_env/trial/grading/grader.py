@@ -211,12 +211,8 @@ class Grader:
 
 async def _what_chown_changes(sandbox: Sandbox, path: str) -> str:
     """Harbor's chown follows a link to a file, and not one to a folder."""
-    with contextlib.suppress(OSError):
-        target = await sandbox.files.resolve(path)
-        entry = await sandbox.files.status(target)
-        if entry and entry.is_file:
-            return target
-    return path
+    target, entry = await artifacts.follow_links(sandbox, path)
+    return target if entry and entry.is_file else path
 
 
 @contextlib.contextmanager
