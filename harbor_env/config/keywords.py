@@ -36,7 +36,9 @@ class EnvOptions(TypedDict, total=False):
     model_retry_sec: float
     """Ask again for this long while the server aborts, is away or is busy."""
     sandbox: str
-    """auto, docker, local, a plug-in's name, or package.module:Class."""
+    """auto, docker, local, harbor:PROVIDER, a plug-in's name, or package.module:Class."""
+    sandbox_kwargs: Mapping[str, str]
+    """Arguments for one of Harbor's providers."""
     default_image: str | None
     """The image of a task that defines no environment."""
     stand_in_image: bool
@@ -45,6 +47,8 @@ class EnvOptions(TypedDict, total=False):
     """Build the Dockerfile although the task names an image."""
     rebuild: bool
     """Build each Dockerfile once more, with no cache."""
+    cache_limit_gb: float | None
+    """The most disk for cached images and test caches. The least recently used go first."""
     network: str | None
     """The network of builds and tasks, such as host."""
     extra_hosts: Mapping[str, str]

@@ -92,11 +92,19 @@ class TrialConfig(BaseModel):
     model_timeout_sec: Positive = _model(300.0, "Mask a rollout whose server shows no sign of life for this long.")
     model_retry_sec: Seconds = _model(30.0, "Ask again for this long while the server aborts, is away or is busy.")
 
-    sandbox: str = _sandbox("auto", "auto, docker, local, a plug-in's name, or package.module:Class.", metavar="NAME")
+    sandbox: str = _sandbox(
+        "auto", "auto, docker, local, harbor:PROVIDER, a plug-in's name, or package.module:Class.", metavar="NAME"
+    )
+    sandbox_kwargs: dict[str, Any] = _sandbox(
+        {}, "Arguments for one of Harbor's providers.", flags=("--ek", "--environment-kwarg"), metavar="K=V"
+    )
     default_image: str | None = _sandbox(None, "The image of a task that defines no environment.", metavar="IMAGE")
     stand_in_image: bool = _sandbox(False, "Use the host's system folders in place of each task's image.")
     force_build: bool = _sandbox(False, "Build the Dockerfile although the task names an image.")
     rebuild: bool = _sandbox(False, "Build each Dockerfile once more, with no cache.")
+    cache_limit_gb: Positive | None = _sandbox(
+        None, "The most disk for cached images and test caches. The least recently used go first.", metavar="GB"
+    )
     network: str | None = _sandbox(None, "The network of builds and tasks, such as host.", metavar="NAME")
     extra_hosts: dict[str, str] = _sandbox({}, "Entries for /etc/hosts.", flags=("--add-host",), metavar="HOST:IP")
     sandbox_env: Variables = _sandbox({}, "Variables for every command, over the task's own.", metavar="K=V")
@@ -233,7 +241,7 @@ def in_todays_spelling(given: Mapping[str, Any]) -> dict[str, Any]:
     for name in ("max_turns", "max_total_completion_tokens"):  # As in verifiers, 0 or less is no limit.
         if isinstance(fields.get(name), int) and fields[name] <= 0:
             fields[name] = None
-    for name in ("agent_env", "agent_kwargs", "extra_hosts", "sandbox_env", "verifier_env"):
+    for name in ("agent_env", "agent_kwargs", "extra_hosts", "sandbox_env", "sandbox_kwargs", "verifier_env"):
         if name in fields and fields[name] is None:
             fields[name] = {}
     return fields

@@ -29,7 +29,10 @@ DEFAULT_IMAGE = "python:3.12-slim"
 _FOLDER, _INPUT, _OUTPUT = "/tmp/metric", "/tmp/rewards.jsonl", "/tmp/metric.json"
 _TIMEOUT_SEC = 300
 _MAX_OUTPUT_BYTES = 1 << 20
-_FROM_THE_JOB = ("sandbox", "stand_in_image", "network", "extra_hosts", "ray_address", "timeout_multiplier")
+_FROM_THE_JOB = (
+    "sandbox", "sandbox_kwargs", "stand_in_image", "cache_limit_gb", "network", "extra_hosts", "ray_address",
+    "ray_wait_sec", "timeout_multiplier",
+)  # fmt: skip
 _INLINE_METADATA = re.compile(r"^# /// script\n((?:#.*\n)+?)# ///$", re.MULTILINE)
 
 

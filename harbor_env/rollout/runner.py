@@ -177,7 +177,13 @@ class Runner:
         """Blocks the first time, and raises SandboxError if the sandbox cannot work here."""
         config = self.config
         options = BackendOptions(
-            config.network, config.extra_hosts, config.stand_in_image, config.rebuild, config.refresh_builds
+            network=config.network,
+            extra_hosts=config.extra_hosts,
+            stand_in_image=config.stand_in_image,
+            rebuild=config.rebuild,
+            force_build=config.refresh_builds,
+            cache_limit_gb=config.cache_limit_gb,
+            kwargs=config.sandbox_kwargs,
         )
         key = repr((config.sandbox, options, config.ray_address, config.ray_trials))
         if key not in self._providers:

@@ -23,6 +23,8 @@ class BackendOptions:
     stand_in_image: bool = False
     rebuild: bool = False  # Build each Dockerfile once more, with no cache.
     force_build: bool = False  # Build each once more. Only an engine may use its cache of layers, as under Harbor.
+    cache_limit_gb: float | None = None
+    kwargs: Mapping[str, Any] = field(default_factory=dict)  # the caller's sandbox_kwargs
 
 
 class PendingLayer(NamedTuple):

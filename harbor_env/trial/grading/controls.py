@@ -29,6 +29,7 @@ RunControl = Callable[[Task, ControlAgent, TrialConfig, Hooks], Awaitable[TrialR
 _NOT_FOR_A_CONTROL = {
     "agent", "run_command", "install", "agent_timeout_sec", "agent_workdir", "max_turns", "max_total_completion_tokens",
     "agent_kwargs", "agent_timeout_multiplier", "max_agent_timeout_sec", "logs_dir", "preserve",
+    "cache_limit_gb",
 }  # fmt: skip
 _REMEMBERED_SEC = 3600  # Tests may depend on the world outside, which changes.
 
