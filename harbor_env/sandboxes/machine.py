@@ -32,5 +32,5 @@ class Machine:
     unenforced: tuple[str, ...] = ()  # limits that were asked for and do not apply
     sidecars: Sidecars | None = None
     all_users: bool = True  # False where nobody but root can exist
-    host_disk: str = "/"  # a path in it that lies on the disk which it shares with others
+    host_disk: str = "/"  # a path in it that lies on the disk which it shares with others, or "" if it shares none
     supervisor_pid: int = 1

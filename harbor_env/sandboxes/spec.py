@@ -95,6 +95,8 @@ class SandboxSpec:
     max_processes: int | None = None
     gpus: int | None = None
     project: "Project | None" = None
+    # For a backend that cannot keep the image's ENTRYPOINT from running.
+    entrypoint_env: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     def hosts(self, options: BackendOptions) -> Mapping[str, str]:
         """For /etc/hosts. A relay must be asked for each name, and applies these itself."""

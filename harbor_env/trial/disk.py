@@ -9,7 +9,7 @@ _LEAST_FREE_OF_ITS_OWN = 64 << 10
 
 async def require_shared_disk_space(sandbox: Sandbox) -> None:
     """Nobody can say who filled a shared disk, or whom that harmed, so it masks everyone who ran meanwhile."""
-    if await sandbox.files.lowest_free_space() < _LEAST_FREE_BYTES:
+    if sandbox.machine.host_disk and await sandbox.files.lowest_free_space() < _LEAST_FREE_BYTES:
         raise DiskFullError("The disk under the sandbox was full while it ran.")
 
 

@@ -114,6 +114,7 @@ class Environment:
         else:
             network = "on"
             image = dataclasses.replace(image, env={**image.env, **proxy_variables()})
+        env = self.variables()
         spec = SandboxSpec(
             self._project.as_main_runs(image) if self._project else image,
             network=network,
@@ -123,8 +124,8 @@ class Environment:
             max_processes=settings.max_processes,
             gpus=self.gpus,
             project=self._project,
+            entrypoint_env=env if settings.rules.entrypoint_sees_task_env else {},
         )
-        env = self.variables()
         async with self._in_time("The sandbox did not start"):
             sandbox = Sandbox(await backend.launch(spec), spec.image, env, config.workdir)
         await fill_pending_layer(sandbox.machine, spec.image)
@@ -145,7 +146,7 @@ class Environment:
         with blaming_obstacles_on("task"):
             await in_batches(
                 [
-                    files.watch_disk(sandbox.machine.host_disk),
+                    files.watch_disk(sandbox.machine.host_disk or "/"),
                     files.make_folder(sandbox.workdir),
                     sandbox.folders.make_logs(log_folders, emptied),
                 ]
