@@ -43,17 +43,20 @@ async def machine_wide_lock(key: str) -> AsyncIterator[None]:
     """Excludes other tasks, event loops, threads and processes alike, and dies with its holder."""
     folder = cache_dir() / "locks"
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / hashlib.sha256(key.encode()).hexdigest()[:32]).open("w") as file:
-        while True:
+    while True:
+        with (folder / hashlib.sha256(key.encode()).hexdigest()[:32]).open("w") as file:
+            while True:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                except BlockingIOError:
+                    await asyncio.sleep(0.05)
             try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            except BlockingIOError:
-                await asyncio.sleep(0.05)
-        try:
-            yield
-        finally:
-            fcntl.flock(file, fcntl.LOCK_UN)  # Closing is not enough if the process has forked meanwhile.
+                if os.fstat(file.fileno()).st_nlink:  # Otherwise it was removed as stale, and excludes no one.
+                    yield
+                    return
+            finally:
+                fcntl.flock(file, fcntl.LOCK_UN)  # Closing is not enough if the process has forked meanwhile.
 
 
 class Once(Generic[T]):
@@ -79,6 +82,11 @@ class Once(Generic[T]):
 
     def forget(self) -> None:
         self._values = {}
+
+    def discard(self, key: str, value: T) -> None:
+        """Forget this value, unless another caller has replaced it already."""
+        if self._values.get(key) is value:
+            self._values.pop(key, None)
 
 
 def claim(folder: Path) -> int:

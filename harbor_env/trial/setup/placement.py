@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 from harbor_env.config.trial import TrialConfig
 from harbor_env.sandboxes import Backend
 from harbor_env.sandboxes.backend import Cluster, Needs
+from harbor_env.sandboxes.cache import holding
 from harbor_env.sandboxes.images.context import context_digest
 from harbor_env.tasks import Task
 from harbor_env.trial.setup.validation import environments
@@ -18,7 +19,8 @@ async def placed(
     provider: Backend | Cluster, task: Task, settings: TrialConfig, reference: str | None
 ) -> AsyncIterator[Backend]:
     if not isinstance(provider, Cluster):
-        yield provider
+        async with holding():
+            yield provider
         return
     async with provider.reserve(await needs_of(task, settings, reference)) as backend:
         yield backend

@@ -81,15 +81,17 @@ class DockerBackend(Backend):
         tag = hashlib.sha256(f"{base.id} {key}".encode()).hexdigest()[:32]
 
         async def make() -> Image:
-            if not await self._images.inspect(f"{LAYERS}:{tag}"):
+            image = await self._images.find(f"{LAYERS}:{tag}")
+            if not image:
                 machine = await self.launch(SandboxSpec(base))
                 try:
                     await fill(machine)
                     await self._engine.call("commit a container", lambda api: api.commit(machine.id, LAYERS, tag))
+                    image = await self._images.adopt(f"{LAYERS}:{tag}", [base])
                 finally:
                     await uninterrupted(machine.destroy())
             # The committed configuration is the supervisor's, so only the files are taken.
-            return dataclasses.replace(base, id=(await self._images.require(f"{LAYERS}:{tag}")).id)
+            return dataclasses.replace(base, id=image.id)
 
         return await self._images.known.get(f"docker layer {tag}", make)
 

@@ -5,8 +5,9 @@ import dataclasses
 import functools
 import hashlib
 import logging
+import re
 import warnings
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,22 +15,30 @@ import docker
 from docker.auth import load_config, resolve_repository_name
 from docker.errors import APIError, DockerException
 
-from harbor_env.errors import ImagePullError, SandboxBuildFailedError, SandboxError, UnsupportedFeatureError
+from harbor_env.errors import ImagePullError, SandboxBuildFailedError, UnsupportedFeatureError
 from harbor_env.sandboxes.backends.docker.buildkit import BuildKit
 from harbor_env.sandboxes.backends.docker.engine import Engine, explain
 from harbor_env.sandboxes.backends.docker.loading import LOADED, load
 from harbor_env.sandboxes.backends.docker.progress import follow
+from harbor_env.sandboxes.backends.docker.records import Records, engine_lease
 from harbor_env.sandboxes.backends.local.store import find_loaded
+from harbor_env.sandboxes.cache.holder import hold, make_room
+from harbor_env.sandboxes.cache.known import KnownImages, VanishedError
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.errors import build_error
 from harbor_env.sandboxes.images.names import full_name
-from harbor_env.sandboxes.lifetime import Once, uninterrupted
+from harbor_env.sandboxes.lifetime import machine_wide_lock, uninterrupted
 from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe
 
 if TYPE_CHECKING:
     from harbor_env.sandboxes.images.dockerfile import Dockerfile
 
 REPOSITORY = "harbor-env-build"
+# The classic builder's cache of steps is made of images, and it does not keep one that it is about to use.
+_LOST_A_CACHED_STEP = re.compile(
+    r"no such image|unknown parent image|unrecognized image|layer does not exist|failed to (get|set) (layer|parent)",
+    re.IGNORECASE,
+)
 
 logger = logging.getLogger("harbor_env")
 
@@ -42,7 +51,8 @@ class EngineImages:
         self._options = options
         self.buildkit = BuildKit(engine, options)
         self._version: dict[str, Any] = {}
-        self.known: Once[Image] = Once()
+        self._records = Records(engine.host)
+        self.known = KnownImages(engine_lease)
 
     async def pull(self, reference: str) -> Image:
         return dataclasses.replace(await self._obtain(reference), name=reference)
@@ -59,10 +69,32 @@ class EngineImages:
             raise UnsupportedFeatureError(f"{reference} is a {found['Os']} image. Only Linux images can run.")
         return Image.from_config(found["Id"], reference, found["Architecture"], found["Config"] or {})
 
+    async def find(self, reference: str) -> Image | None:
+        """Like `inspect`, and the image is held for the rest of the caller's `holding` block."""
+        held = None
+        while (image := await self.inspect(reference)) and image.id != held:
+            held = image.id
+            await hold(engine_lease(held))
+        return image
+
     async def require(self, reference: str) -> Image:
-        if image := await self.inspect(reference):
+        if image := await self.find(reference):
             return image
-        raise SandboxError(f"The image {reference} vanished from the engine.")
+        raise VanishedError(f"The image {reference} vanished from the engine.")
+
+    async def adopt(self, name: str, bases: Iterable[Image] = ()) -> Image:
+        """The image that we have just made under this name. From now on it counts towards the cache's limit."""
+
+        async def record() -> Image:
+            image = await self.require(name)
+            ids = [base.id for base in bases]
+            async with machine_wide_lock(f"docker record {image.id}"):
+                await self._engine.call(f"measure {name}", lambda api: self._records.add(api, image.id, name, ids))
+            return image
+
+        image = await uninterrupted(record())  # With no record it would stay for ever.
+        make_room(self._options.cache_limit_gb)
+        return image
 
     async def save(self, image: Image, archive: Path) -> None:
         def write(api: docker.APIClient) -> None:
@@ -87,21 +119,30 @@ class EngineImages:
 
     async def _pull(self, reference: str) -> Image:
         logger.debug("docker: pulling %s, unless the engine has it", reference)
-        if image := await self.inspect(reference):
+        if image := await self.find(reference):
             return image
         if archive := find_loaded(reference):
             return await self._load(archive, reference)
+        theirs = await self._other_peoples_images()
         if failure := await follow(self._engine, lambda api: _pull_with_credentials(api, reference)):
             raise ImagePullError(f"The image {reference} is not on the engine, and cannot be pulled: {failure}")
-        return await self.require(reference)
+        image = await self.require(reference)
+        return image if image.id in theirs else await self.adopt(reference)
+
+    async def _other_peoples_images(self) -> set[str]:
+        """The user may have an image under one name that we are to fetch under another. It stays theirs."""
+        ids = await self._engine.call("list images", lambda api: api.images(quiet=True))
+        return set(ids).difference(self._records.ids())
 
     async def _load(self, archive: Path, reference: str) -> Image:
         tag = f"{LOADED}:{archive.name}"
-        if image := await self.inspect(tag):
+        if image := await self.find(tag):
             return image
+        theirs = await self._other_peoples_images()
         if failure := await follow(self._engine, lambda api: load(api, archive, tag)):
             raise ImagePullError(f"The engine did not take {reference} from `harbor-env load`: {failure}")
-        return await self.require(tag)
+        image = await self.require(tag)
+        return image if image.id in theirs else await self.adopt(tag)
 
     async def _build(self, context: BuildContext, digest: str, siblings: Mapping[str, str]) -> Image:
         logger.debug("docker: building %s, unless the engine has it", context.folder)
@@ -113,7 +154,8 @@ class EngineImages:
             if file.front_end:  # Pulled here for the same reasons as a base.
                 key[1].append((await self._obtain(file.front_end)).id)
             text = file.with_images(renamed) if renamed else None
-            if image := await self._once(("buildkit", key), functools.partial(self.buildkit.build, context, text)):
+            build = functools.partial(self.buildkit.build, context, text)
+            if image := await self._once(("buildkit", key), build, bases.values()):
                 return image
         return await self._build_through_api(context, file, bases, renamed, key)
 
@@ -145,10 +187,12 @@ class EngineImages:
         async def build(tag: str) -> bool:
             if failure := await follow(self._engine, lambda api: planned.send(api, tag, self._options)):
                 reason, _, output = failure.partition("\n")
+                if _LOST_A_CACHED_STEP.search(reason) and not planned.with_buildkit and "non-zero code" not in reason:
+                    raise VanishedError(f"An image vanished while {context.dockerfile_path} was built: {reason}")
                 raise build_error(context, reason, "\n".join([output, *planned.warnings]))
             return True
 
-        image = await self._once((planned.with_buildkit, planned.replaced, key), build)
+        image = await self._once((planned.with_buildkit, planned.replaced, key), build, bases.values())
         assert image
         return dataclasses.replace(image, warnings=planned.warnings)
 
@@ -156,12 +200,12 @@ class EngineImages:
         found = await self._engine.call(f"inspect {image.name}", lambda api: api.inspect_image(image.id))
         return found["Config"] or {}
 
-    async def _once(self, key: object, build: Callable[[str], Awaitable[bool]]) -> Image | None:
+    async def _once(self, key: object, build: Callable[[str], Awaitable[bool]], bases: Iterable[Image]) -> Image | None:
         tag = f"{REPOSITORY}:{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
-        if not (self._options.rebuild or self._options.force_build) and (image := await self.inspect(tag)):
+        if not (self._options.rebuild or self._options.force_build) and (image := await self.find(tag)):
             return image
         try:
-            return await self.require(tag) if await build(tag) else None
+            return await self.adopt(tag, bases) if await build(tag) else None
         except SandboxBuildFailedError:
             await self._engine.call(
                 "answer after a failed build", lambda api: api.ping()

@@ -21,6 +21,7 @@ from harbor_env.sandboxes.backends.local.oci import HOST_DISK, Confinement
 from harbor_env.sandboxes.backends.local.privileges import get_privileges
 from harbor_env.sandboxes.backends.local.probe import LIMITS, HostSupport, probe, probe_storage
 from harbor_env.sandboxes.backends.local.store import Store
+from harbor_env.sandboxes.cache.holder import make_room
 from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
 from harbor_env.sandboxes.machine import Machine
@@ -106,7 +107,9 @@ class LocalBackend(Backend):
                         await fill(machine)
                     finally:
                         await uninterrupted(machine.destroy())
-            self._store.add_on_top(base.id, id)
+            await self._store.add_on_top(base.id, id)
+            if target:
+                make_room(self.options.cache_limit_gb)
             return self._store.image(id, base.name)
 
         return await self.images.known.get(f"local layer {id}", make)

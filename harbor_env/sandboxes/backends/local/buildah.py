@@ -15,7 +15,6 @@ from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backends.local import network
 from harbor_env.sandboxes.backends.local.archives import read_images
 from harbor_env.sandboxes.backends.local.privileges import Privileges
-from harbor_env.sandboxes.backends.local.store import Store
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.errors import build_error
 from harbor_env.sandboxes.lifetime import machine_wide_lock, uninterrupted
@@ -32,8 +31,8 @@ _ABOUT_THE_DOCKERFILE = re.compile(
 class Buildah:
     """buildah, with a storage of its own beside the unpacked layers."""
 
-    def __init__(self, store: Store, privileges: Privileges, options: BackendOptions) -> None:
-        self._store = store
+    def __init__(self, storage: Path, privileges: Privileges, options: BackendOptions) -> None:
+        self._storage = storage
         self._privileges = privileges
         self._options = options
 
@@ -110,10 +109,9 @@ class Buildah:
 
     async def _run(self, *arguments: str | Path, entering: list[str] | None = None) -> tuple[int, str]:
         buildah = programs.require("buildah", "With no Docker engine, building a Dockerfile")
-        storage = self._store.unpacked / "buildah"
         flags = [
-            f"--root={storage}",
-            f"--runroot={storage}/run",
+            f"--root={self._storage}",
+            f"--runroot={self._storage}/run",
             "--storage-driver=overlay",
             "--cgroup-manager=cgroupfs",
         ]

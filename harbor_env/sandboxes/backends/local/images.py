@@ -11,18 +11,22 @@ import tarfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from harbor_env.errors import ImagePullError, SandboxError
+from harbor_env.errors import ImagePullError, SandboxError, TrialError
 from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backends.local.buildah import Buildah, base_name
+from harbor_env.sandboxes.backends.local.buildah_storage import hold_storage
 from harbor_env.sandboxes.backends.local.privileges import Privileges
-from harbor_env.sandboxes.backends.local.store import Store
+from harbor_env.sandboxes.backends.local.store import Store, image_lease
+from harbor_env.sandboxes.cache.holder import holding, make_room
+from harbor_env.sandboxes.cache.known import KnownImages
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.names import full_name
-from harbor_env.sandboxes.lifetime import Once, uninterrupted
+from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe
 
 if TYPE_CHECKING:
     from harbor_env.sandboxes.backends.docker.images import EngineImages
+    from harbor_env.sandboxes.images.rewriting import Rewritten
 
 
 _FROM_ENGINE = "engine"  # Its names are kept apart, so that they never replace one that was loaded or pulled.
@@ -36,8 +40,8 @@ class LocalImages:
     def __init__(self, store: Store, privileges: Privileges, options: BackendOptions) -> None:
         self._store = store
         self._options = options
-        self._buildah = Buildah(store, privileges, options)
-        self.known: Once[Image] = Once()
+        self._privileges = privileges
+        self.known = KnownImages(image_lease)
 
     async def pull(self, reference: str) -> Image:
         return await self.known.get(f"local pull {reference}", lambda: self._pull(reference))
@@ -49,6 +53,10 @@ class LocalImages:
 
     async def load(self, archive: Path, name: str | None) -> list[str]:
         """Returns the names that the archive's images now go by."""
+        async with holding():
+            return await self._load(archive, name)
+
+    async def _load(self, archive: Path, name: str | None) -> list[str]:
         images = await self._store.import_archive(archive)
         if len(images) != 1 and name:
             raise SandboxError(f"{archive} holds {len(images)} images, so one name cannot serve.")
@@ -62,7 +70,7 @@ class LocalImages:
                 async with self._store.workspace(in_cache=True) as folder:
                     await uninterrupted(asyncio.to_thread(_copy_as_archive, archive, folder / "copy"))
                     (folder / "copy").rename(kept)
-            self._store.set_name(each, image.id)
+            await self._store.set_name(each, image.id)
         self.known.forget()
         return list(names)
 
@@ -82,7 +90,7 @@ class LocalImages:
         # The engine's copy comes first, since that is where the user would have changed it.
         if engine and (await engine.inspect(reference) or not await self._store.restore(reference)):
             return await self._copy_from_engine(engine, await engine.pull(reference))
-        image = await self._store.restore(reference) or self._store.find(reference, _FROM_ENGINE)
+        image = await self._store.restore(reference) or await self._store.find(reference, _FROM_ENGINE)
         if image:
             return image
         async with self._store.workspace() as folder:
@@ -100,35 +108,48 @@ class LocalImages:
         names = {name: base_name(base) for name, base in bases.items()}
         rewritten = await asyncio.to_thread(rewrite, context, file, configs, names, "buildah")
         name = f"harbor-env-build:{hashlib.sha256(repr((digest, rewritten.content)).encode()).hexdigest()[:32]}"
-        image = None if self._options.rebuild or self._options.force_build else self._store.find(name)
+        image = None if self._options.rebuild or self._options.force_build else await self._store.find(name)
         if not image:
-            for base in bases.values():
-                await self._give_to_buildah(base)
             async with self._store.workspace() as folder:
-                image = await self._import(await self._buildah.build(context, rewritten, bases.values(), folder), name)
+                image = await self._import(await self._run_buildah(context, rewritten, [*bases.values()], folder), name)
         return dataclasses.replace(image, warnings=rewritten.warnings)
 
-    async def _give_to_buildah(self, base: Image) -> None:
-        if await self._buildah.has(base):
+    async def _run_buildah(
+        self, context: BuildContext, rewritten: "Rewritten", bases: list[Image], folder: Path
+    ) -> Path:
+        try:
+            async with holding():  # The trial has no more use for the storage once its image is out.
+                storage = await hold_storage(self._store.unpacked, self._options.cache_limit_gb)
+                buildah = Buildah(storage, self._privileges, self._options)
+                for base in bases:
+                    await self._give_to_buildah(buildah, base)
+                return await buildah.build(context, rewritten, bases, folder)
+        except TrialError:
+            make_room(self._options.cache_limit_gb)  # The steps that worked have stayed in the storage.
+            raise
+
+    async def _give_to_buildah(self, buildah: Buildah, base: Image) -> None:
+        if await buildah.has(base):
             return
         async with self._store.workspace() as folder:
             archive = self._store.archive(base.id)
-            await self._buildah.take(base, archive if archive.exists() else await _download(base.name, folder))
+            await buildah.take(base, archive if archive.exists() else await _download(base.name, folder))
 
     async def _copy_from_engine(self, engine: "EngineImages", image: Image) -> Image:
         # Some engines' ids are not the digest of the configuration, as ours are.
         alias = f"engine-image:{image.id.removeprefix('sha256:')}"
-        copied = self._store.find(alias)
+        copied = await self._store.find(alias)
         if not copied:
             async with self._store.workspace() as folder:
                 await engine.save(image, folder / "image")
                 copied = await self._import(folder / "image", alias)
-        self._store.set_name(image.name, copied.id, _FROM_ENGINE)
+        await self._store.set_name(image.name, copied.id, _FROM_ENGINE)
         return dataclasses.replace(self._store.image(copied.id, image.name), warnings=image.warnings)
 
     async def _import(self, archive: Path, name: str) -> Image:
         id = (await self._store.import_archive(archive))[0].id
-        self._store.set_name(name, id)
+        await self._store.set_name(name, id)
+        make_room(self._options.cache_limit_gb)
         return self._store.image(id, name)
 
 

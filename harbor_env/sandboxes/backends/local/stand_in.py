@@ -33,7 +33,7 @@ async def make_stand_in(store: Store) -> Image:
     async with store.new_layer(id) as layer:
         if layer:
             _fill(layer)
-    store.add_image(id, {"architecture": host_architecture(), "rootfs": {"diff_ids": [f"sha256:{id}"]}})
+    await store.add_image(id, {"architecture": host_architecture(), "rootfs": {"diff_ids": [f"sha256:{id}"]}})
     return store.image(id, STAND_IN)
 
 

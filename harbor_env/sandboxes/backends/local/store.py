@@ -18,14 +18,21 @@ from harbor_env.sandboxes import programs
 from harbor_env.sandboxes.backends.local.archives import ArchivedImage, open_archive, read_images, uncompressed
 from harbor_env.sandboxes.backends.local.layer_folder import place_for_layers
 from harbor_env.sandboxes.backends.local.privileges import Privileges
+from harbor_env.sandboxes.cache import leases
+from harbor_env.sandboxes.cache.holder import hold, holding
 from harbor_env.sandboxes.images.names import full_name as full_name
 from harbor_env.sandboxes.lifetime import cache_dir, claim, machine_wide_lock, uninterrupted
 from harbor_env.sandboxes.spec import Image
 from harbor_env.sandboxes.supervisor.binary import host_architecture
 
+NAMES_LEASE = "local-names"
+
 
 class Store:
-    """Names, configurations and loaded archives in `folder`, and all that is unpacked in `unpacked`."""
+    """Names, configurations and loaded archives in `folder`, and all that is unpacked in `unpacked`.
+
+    An image that is found or added is held for the rest of the caller's `holding` block.
+    """
 
     def __init__(self, privileges: Privileges) -> None:
         self._privileges = privileges
@@ -38,25 +45,38 @@ class Store:
         for part in ("layers", "partial"):
             (self.unpacked / part).mkdir(exist_ok=True)
 
-    def find(self, name: str, origin: str = "") -> Image | None:
+    async def find(self, name: str, origin: str = "") -> Image | None:
         try:
             id = json.loads(_name_file(self.folder, name, origin).read_text())["id"]
+            await hold(image_lease(id))
             return self.image(id, name) if all(layer.exists() for layer in self.layers(id)) else None
         except FileNotFoundError:
             return None
 
     async def restore(self, name: str) -> Image | None:
         """Like `find`, but a loaded image whose layers were wiped is unpacked again."""
-        if not self.find(name) and (archive := find_loaded(name)):
+        if not await self.find(name) and (archive := find_loaded(name)):
             await self.import_archive(archive)
-        return self.find(name)
+        return await self.find(name)
+
+    async def lease(self, image: Image) -> leases.Lease:
+        """For a sandbox, which may outlast the trial that asked for its image."""
+        lease = await leases.take(image_lease(image.id))
+        if not self.config_file(image.id).exists():
+            lease.release()
+            raise SandboxError(f"The image {image.name} is no longer in the cache.")
+        return lease
 
     def image(self, id: str, name: str) -> Image:
         config = self.config(id)
         return Image.from_config(id, name, config["architecture"], config.get("config") or {})
 
     def config(self, id: str) -> dict[str, Any]:
-        return dict(json.loads((self.folder / "images" / id).read_text()))
+        return dict(json.loads(self.config_file(id).read_text()))
+
+    def config_file(self, id: str) -> Path:
+        """No layer that such a file names is swept."""
+        return self.folder / "images" / id
 
     def layers(self, id: str) -> list[Path]:
         """Topmost first. overlayfs refuses a layer twice, and the lower copy is hidden anyway."""
@@ -69,17 +89,22 @@ class Store:
     def archive(self, id: str) -> Path:
         return self.folder / "archives" / id
 
-    def set_name(self, name: str, id: str, origin: str = "") -> None:
-        self._write(_name_file(self.folder, name, origin), {"name": name, "id": id})
+    async def set_name(self, name: str, id: str, origin: str = "") -> None:
+        lease = await leases.take(NAMES_LEASE)
+        try:
+            self._write(_name_file(self.folder, name, origin), {"name": name, "id": id})
+        finally:
+            lease.release()
 
-    def add_image(self, id: str, config: dict[str, Any]) -> None:
-        self._write(self.folder / "images" / id, config)
+    async def add_image(self, id: str, config: dict[str, Any]) -> None:
+        await hold(image_lease(id))
+        self._write(self.config_file(id), config)
 
-    def add_on_top(self, base_id: str, layer_id: str) -> None:
+    async def add_on_top(self, base_id: str, layer_id: str) -> None:
         """The new image has the id of its top layer."""
         config = self.config(base_id)
         config["rootfs"]["diff_ids"].append(f"sha256:{layer_id}")
-        self.add_image(layer_id, config)
+        await self.add_image(layer_id, config)
 
     async def import_archive(self, path: Path) -> Sequence[ArchivedImage]:
         images = await asyncio.to_thread(read_images, path)
@@ -87,11 +112,13 @@ class Store:
             found = (image.config.get("os"), image.config.get("architecture"))
             if found != ("linux", host_architecture()):
                 raise UnsupportedFeatureError(f"The image is for {found[0]} on {found[1]}, which this machine is not.")
-            for id, file in zip(image.layer_ids, image.layer_files, strict=True):
-                async with self.new_layer(id) as target:
-                    if target:
-                        await uninterrupted(asyncio.to_thread(self._unpack, path, file, id, target))
-            self.add_image(image.id, image.config)
+            await hold(image_lease(image.id))
+            async with holding():  # The layers need leases of their own only until the image names them.
+                for id, file in zip(image.layer_ids, image.layer_files, strict=True):
+                    async with self.new_layer(id) as target:
+                        if target:
+                            await uninterrupted(asyncio.to_thread(self._unpack, path, file, id, target))
+                await self.add_image(image.id, image.config)
         return images
 
     async def keep(self, name: str, changes: Mapping[str, Path]) -> str:
@@ -105,6 +132,7 @@ class Store:
     @contextlib.asynccontextmanager
     async def new_layer(self, id: str) -> AsyncIterator[Path | None]:
         """Yields where to make the layer, or None if it is there already."""
+        await hold(layer_lease(id))
         async with machine_wide_lock(f"layer {id}"):
             if self.layer(id).exists():
                 yield None
@@ -155,6 +183,14 @@ class Store:
         partial = self.folder / "partial" / uuid.uuid4().hex
         partial.write_text(json.dumps(content))
         partial.replace(path)
+
+
+def image_lease(id: str) -> str:
+    return f"local-image-{id}"
+
+
+def layer_lease(id: str) -> str:
+    return f"local-layer-{id}"
 
 
 def find_loaded(name: str) -> Path | None:

@@ -1,0 +1,49 @@
+"""A process's memory of the images that it has got, which any other process may evict."""
+
+from collections.abc import Awaitable, Callable
+
+from harbor_env.errors import SandboxError
+from harbor_env.sandboxes.cache.holder import hold, holding_if_no_one_is
+from harbor_env.sandboxes.lifetime import Once
+from harbor_env.sandboxes.spec import Image
+
+_ATTEMPTS = 3
+
+
+class VanishedError(SandboxError):
+    """An image was removed while it was being made, so it is worth making again."""
+
+
+class KnownImages:
+    """Makes each key's image once, and again if it has been evicted since. The caller's trial holds it."""
+
+    def __init__(self, lease_of: Callable[[str], str]) -> None:
+        """`lease_of` gives the name of the lease for an image's id."""
+        self._lease_of = lease_of
+        self._once: Once[tuple[Image, bytes]] = Once()
+
+    async def get(self, key: str, make: Callable[[], Awaitable[Image]]) -> Image:
+        """`make` must hold the image before it last sees that it is there."""
+
+        async def make_and_mark() -> tuple[Image, bytes]:
+            image = await _despite_evictions(make)
+            return image, await hold(self._lease_of(image.id))
+
+        async with holding_if_no_one_is():
+            while True:
+                image, mark = known = await self._once.get(key, make_and_mark)
+                if await hold(self._lease_of(image.id)) == mark:
+                    return image
+                self._once.discard(key, known)
+
+    def forget(self) -> None:
+        self._once.forget()
+
+
+async def _despite_evictions(make: Callable[[], Awaitable[Image]]) -> Image:
+    for _ in range(_ATTEMPTS):
+        try:
+            return await make()
+        except VanishedError as error:
+            failure = str(error)
+    raise SandboxError(failure)
