@@ -135,6 +135,7 @@ class LocalBackend(Backend):
         etc = self._network_files(container.name[-12:], mode, spec)
         filesystem = Filesystem(overlays, await self._volume_paths(spec.image), etc)
         cleanup = contextlib.AsyncExitStack()
+        cleanup.callback((await self._store.lease(spec.image)).release)
         cleanup.push_async_callback(container.stop)
         try:
             await container.start(filesystem, confinement, keep_changes_in)
