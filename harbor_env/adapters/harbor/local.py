@@ -13,6 +13,7 @@ from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import UnsupportedFeatureError
 from harbor_env.rollout import Runner
 from harbor_env.sandboxes import Backend
+from harbor_env.sandboxes.cache import holding
 from harbor_env.tasks.config import EnvironmentConfig
 from harbor_env.tasks.network import NetworkPolicy
 from harbor_env.tasks.paths import LOGS
@@ -61,8 +62,10 @@ class LocalEnvironment(SandboxEnvironment):
         environment = Environment(self._config(), self.environment_dir, phases, settings)
         backend = _runner().with_config(settings).connect()
         assert isinstance(backend, Backend)
-        sandbox = await environment.launch(backend, await environment.get_image(backend, environment.image_reference()))
-        self.calls = SandboxCalls(sandbox)
+        async with holding():
+            image = await environment.get_image(backend, environment.image_reference())
+            sandbox = await environment.launch(backend, image)
+            self.calls = SandboxCalls(sandbox)
         await environment.prepare(sandbox)
         await environment.let_services_start(sandbox)
         await self.ensure_dirs(self._mount_targets(writable_only=True))
