@@ -17,6 +17,7 @@ from harbor_env.rollout.attempt import Attempt
 from harbor_env.rollout.ray.order import Order, WorkersReply, moved, restore
 from harbor_env.sandboxes.backends.ray.folders import PIECE_BYTES, Folder
 from harbor_env.sandboxes.backends.ray.handle import NodeHandle
+from harbor_env.sandboxes.backends.ray.reservation import Reservation
 from harbor_env.sandboxes.backends.ray.scheduler import RayCluster
 from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.tasks import Task
@@ -36,9 +37,10 @@ async def run_on_a_node(cluster: RayCluster, task: Task, attempt: Attempt, confi
         raise UnsupportedFeatureError(f"{task.name} uses what cannot be honoured: GPUs, on Ray.")
     image = agent_environment(ruled_task, ruled_config).image_reference()
     needs = await needs_of(ruled_task, ruled_config, image)
-    async with cluster.hold(needs) as node:
+    async with cluster.hold(needs) as reservation:
+        node = reservation.node
         node.images.add(needs.image_key)
-        order = await _order_for(node, task, attempt, config, needs.image_key)
+        order = await _order_for(reservation, task, attempt, config, needs.image_key)
         ticket = uuid.uuid4().hex
         try:
             reply: WorkersReply = await node.call_watched("run_trial", ticket, order)
@@ -56,13 +58,13 @@ async def run_on_a_node(cluster: RayCluster, task: Task, attempt: Attempt, confi
     return result
 
 
-async def _order_for(node: NodeHandle, task: Task, attempt: Attempt, config: TrialConfig, image_key: str) -> Order:
+async def _order_for(place: Reservation, task: Task, attempt: Attempt, config: TrialConfig, image_key: str) -> Order:
     folder = None
     if task.directory:
-        folder = await node.send(await asyncio.to_thread(_files_of, task, task.directory, config))
+        folder = await place.send(await asyncio.to_thread(_files_of, task, task.directory, config))
     endpoint = attempt.endpoint
     if endpoint:
-        endpoint = await _with_its_tokenizer_on(node, endpoint, config)
+        endpoint = await _with_its_tokenizer_on(place, endpoint, config)
     here = {"ray_address": None, "ray_trials": False, "logs_dir": None, "tokenizer": None}
     return Order(
         moved(task, folder),
@@ -88,14 +90,14 @@ def _files_of(task: Task, folder: Path, config: TrialConfig) -> Folder:
     return Folder.read(folder, holds_results)
 
 
-async def _with_its_tokenizer_on(node: NodeHandle, endpoint: Endpoint, config: TrialConfig) -> Endpoint:
+async def _with_its_tokenizer_on(place: Reservation, endpoint: Endpoint, config: TrialConfig) -> Endpoint:
     """A folder is sent. A name is left for the node to fetch."""
     tokenizer = endpoint.tokenizer or config.tokenizer
     if tokenizer and Path(tokenizer).expanduser().is_dir():
         folder = Path(tokenizer).expanduser()
         paths = [*folder.iterdir(), *folder.glob("additional_chat_templates/*")]
         names = [str(path.relative_to(folder)) for path in paths if path.suffix in _OF_A_TOKENIZER and path.is_file()]
-        tokenizer = await node.send(await asyncio.to_thread(Folder.of_files, folder, names))
+        tokenizer = await place.send(await asyncio.to_thread(Folder.of_files, folder, names))
     return dataclasses.replace(endpoint, tokenizer=tokenizer)
 
 

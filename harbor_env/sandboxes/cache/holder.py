@@ -2,10 +2,13 @@
 
 import asyncio
 import contextlib
+import os
 from collections.abc import AsyncIterator, Iterator
 from contextvars import ContextVar
+from pathlib import Path
 
 from harbor_env.sandboxes.cache.eviction import keep_under_limit
+from harbor_env.sandboxes.cache.folders import claim_if_there
 from harbor_env.sandboxes.cache.leases import Lease, take
 
 _current: ContextVar["Holder | None"] = ContextVar("holder", default=None)
@@ -17,6 +20,7 @@ class Holder:
     def __init__(self) -> None:
         self.is_closed = False
         self._leases: dict[str, Lease] = {}
+        self._claims: list[int] = []
         self._evictions: list[asyncio.Task[bool]] = []
         self._limit_gb: float | None = None
 
@@ -39,6 +43,17 @@ class Holder:
             self._leases[name] = lease
         return lease.mark
 
+    def hold_folder(self, folder: Path) -> bool:
+        """False if it is not there."""
+        descriptor = claim_if_there(folder)
+        if descriptor is None:
+            return False
+        if self.is_closed:
+            os.close(descriptor)
+        else:
+            self._claims.append(descriptor)
+        return True
+
     def make_room(self, limit_gb: float | None) -> None:
         """Beside the trial, so that it uses none of the time that the task allows for its build."""
         self._limit_gb = limit_gb
@@ -49,6 +64,8 @@ class Holder:
         self.is_closed = True
         while self._leases:
             self._leases.popitem()[1].release()
+        while self._claims:
+            os.close(self._claims.pop())
         if self._evictions and not (await asyncio.gather(*self._evictions))[-1]:
             await keep_under_limit(self._limit_gb)  # What was in use then may be free now.
 

@@ -1,19 +1,14 @@
-"""The caller's handle on one actor: calling it, and sending it folders."""
+"""The caller's handle on one actor."""
 
 import asyncio
 import contextlib
-import tempfile
-import uuid
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
 from harbor_env.errors import SandboxError, TrialError
-from harbor_env.sandboxes.backends.ray.folders import PIECE_BYTES, Folder, pack
-from harbor_env.sandboxes.lifetime import Once, uninterrupted
 
 _PING_EVERY_SEC, _FROZEN_AFTER_SEC = 30, 120
 
@@ -27,7 +22,6 @@ class NodeHandle:
     images: set[str]
     sandbox: str = ""
     failure: str | None = None
-    _sent: Once[Path] = field(default_factory=Once)
 
     async def call(self, method: str, *arguments: object, cancellable: bool = False) -> Any:
         if self.failure:
@@ -73,19 +67,3 @@ class NodeHandle:
         if not self.failure:
             self.failure = why
             ray.kill(self.actor)  # Should it be alive after all, its sandboxes end with it.
-
-    async def send(self, folder: Folder) -> Path:
-        """Returns where it is on the node, which gets each content once."""
-        return await self._sent.get(f"send {folder.digest} to {self.address}", lambda: self._send(folder))
-
-    async def _send(self, folder: Folder) -> Path:
-        place: Path | None = await self.call("find_folder", folder.digest)
-        if place:
-            return place
-        with tempfile.TemporaryFile() as file:
-            await uninterrupted(asyncio.to_thread(pack, folder.path, folder.entries, file, folder.follows_links))
-            ticket = uuid.uuid4().hex
-            while piece := file.read(PIECE_BYTES):
-                await self.call("receive", ticket, piece)
-        unpacked: Path = await self.call("unpack_folder", ticket, folder.digest)
-        return unpacked

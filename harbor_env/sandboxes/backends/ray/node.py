@@ -4,11 +4,14 @@ import asyncio
 import contextlib
 import tarfile
 import tempfile
+from collections import deque
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from harbor_env.errors import SandboxError
+from harbor_env.sandboxes.cache.folders import SENT_FOLDERS
+from harbor_env.sandboxes.cache.holder import Holder
 from harbor_env.sandboxes.lifetime import cache_dir, uninterrupted
 from harbor_env.sandboxes.machine import Ending, Machine
 from harbor_env.sandboxes.registry import make_backend
@@ -47,44 +50,58 @@ class Node:
             raise SandboxError(f"It has harbor-env {VERSION}, and the caller has {callers_version}.")
         self._backend = make_backend(sandbox, options)
         self._hosted: dict[str, _HostedSandbox] = {}
+        self._holders: dict[str, Holder] = {}
+        self._ended: deque[str] = deque(maxlen=1000)  # Ray may deliver a cancelled trial's call after its end.
         self._layers: dict[str, tuple[asyncio.Task[Image], asyncio.Event]] = {}
-        self._contexts, self._seen = cache_dir() / "cluster/contexts", cache_dir() / "cluster" / self._backend.name
+        self._contexts, self._seen = cache_dir() / SENT_FOLDERS, cache_dir() / "cluster" / self._backend.name
         self._incoming = tempfile.TemporaryDirectory()
         for folder in (self._contexts, self._seen):
             folder.mkdir(parents=True, exist_ok=True)
         return self._backend.name, {path.name for path in self._seen.iterdir()}
 
-    async def pull(self, reference: str) -> Image:
-        return await self._backend.pull(reference)
+    async def pull(self, reservation: str, reference: str) -> Image:
+        with self._holder(reservation).as_current():
+            return await self._backend.pull(reference)
+
+    async def end_reservation(self, reservation: str) -> None:
+        self._ended.append(reservation)
+        if holder := self._holders.pop(reservation, None):
+            await holder.close()
 
     async def ping(self) -> None:
         """Only a living actor answers."""
 
-    async def find_folder(self, digest: str) -> Path | None:
-        return self._contexts / digest if (self._contexts / digest).exists() else None
+    async def find_folder(self, reservation: str, digest: str) -> Path | None:
+        folder = self._contexts / digest
+        return folder if self._holder(reservation).hold_folder(folder) else None
 
     async def receive(self, ticket: str, piece: bytes) -> None:
         with Path(self._incoming.name, ticket).open("ab") as file:
             file.write(piece)
 
-    async def unpack_folder(self, ticket: str, digest: str) -> Path:
+    async def unpack_folder(self, reservation: str, ticket: str, digest: str) -> Path:
+        holder, folder = self._holder(reservation), self._contexts / digest
+
         def unpack(path: Path) -> None:
-            with tarfile.open(path) as archive, tempfile.TemporaryDirectory(dir=self._contexts) as partial:
+            with tarfile.open(path) as archive, tempfile.TemporaryDirectory(dir=self._contexts, prefix=".") as partial:
                 archive.extraction_filter = lambda member, _: member  # The caller packed it, and modes must survive.
                 tree = Path(partial, "tree")
                 tree.mkdir()
                 archive.extractall(tree)
-                if not (self._contexts / digest).exists():
-                    tree.rename(self._contexts / digest)
+                if not holder.hold_folder(folder):
+                    holder.hold_folder(tree)  # before it has the name under which it could be evicted
+                    tree.rename(folder)
             path.unlink()
 
         await asyncio.to_thread(unpack, Path(self._incoming.name, ticket))
-        return self._contexts / digest
+        holder.make_room(self._backend.options.cache_limit_gb)
+        return folder
 
-    async def build(self, context: Path) -> Image:
-        return await self._backend.build(context)
+    async def build(self, reservation: str, context: Path) -> Image:
+        with self._holder(reservation).as_current():
+            return await self._backend.build(context)
 
-    async def begin_layer(self, ticket: str, base: Image, key: str) -> Image | Launched:
+    async def begin_layer(self, reservation: str, ticket: str, base: Image, key: str) -> Image | Launched:
         """Returns the image if it is there. Otherwise the caller fills the sandbox, and calls end_layer."""
         launched: asyncio.Future[Launched] = asyncio.Future()
 
@@ -93,7 +110,8 @@ class Node:
             await filled.wait()
 
         filled = asyncio.Event()
-        making = asyncio.create_task(self._backend.layer(base, key, fill))
+        with self._holder(reservation).as_current():
+            making = asyncio.create_task(self._backend.layer(base, key, fill))
         self._layers[ticket] = making, filled
         either: list[asyncio.Future[Any]] = [making, launched]
         await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
@@ -144,6 +162,16 @@ class Node:
 
     def note_image(self, key: str) -> None:
         (self._seen / key).touch()
+
+    def _holder(self, reservation: str) -> Holder:
+        if reservation in self._holders:
+            return self._holders[reservation]
+        holder = Holder()
+        if reservation in self._ended:
+            holder.is_closed = True
+        else:
+            self._holders[reservation] = holder
+        return holder
 
     def _host(self, ticket: str, machine: Machine) -> Launched:
         self._hosted[ticket] = hosted = _HostedSandbox(machine)

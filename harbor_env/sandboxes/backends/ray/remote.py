@@ -11,8 +11,8 @@ from pathlib import Path
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes.backend import Backend, Capabilities
 from harbor_env.sandboxes.backends.ray.folders import Folder
-from harbor_env.sandboxes.backends.ray.handle import NodeHandle
 from harbor_env.sandboxes.backends.ray.node import Launched
+from harbor_env.sandboxes.backends.ray.reservation import Reservation
 from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.sandboxes.machine import Ending, Machine
 from harbor_env.sandboxes.pending_layers import without_pending_layer
@@ -28,21 +28,24 @@ logger = logging.getLogger("harbor_env")
 class RemoteBackend(Backend):
     """Passes one trial's calls on to the backend of a node."""
 
-    def __init__(self, node: NodeHandle, capabilities: Capabilities, options: BackendOptions, image_key: str) -> None:
+    def __init__(
+        self, reservation: Reservation, capabilities: Capabilities, options: BackendOptions, image_key: str
+    ) -> None:
         super().__init__(options)
-        self.name = node.sandbox
+        self.name = reservation.node.sandbox
         self.capabilities = capabilities
-        self._node = node
+        self._node = reservation.node
+        self._reservation = reservation
         self._image_key = image_key
 
     async def pull(self, reference: str) -> Image:
-        image: Image = await self._node.call("pull", reference, cancellable=True)
+        image: Image = await self._node.call("pull", self._reservation.id, reference, cancellable=True)
         return image
 
     async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
         assert recipe is None, "only a Compose file gives one"
-        there = await self._node.send(await asyncio.to_thread(Folder.read, context))
-        image: Image = await self._node.call("build", there, cancellable=True)
+        there = await self._reservation.send(await asyncio.to_thread(Folder.read, context))
+        image: Image = await self._node.call("build", self._reservation.id, there, cancellable=True)
         return image
 
     async def layer(self, base: Image, key: str, fill: Callable[[Machine], Awaitable[None]]) -> Image:
@@ -51,7 +54,7 @@ class RemoteBackend(Backend):
         async with contextlib.AsyncExitStack() as cleanup:
             ticket = uuid.uuid4().hex
             cleanup.push_async_callback(self._release_quietly, ticket)
-            begun = await self._node.call("begin_layer", ticket, base, key)
+            begun = await self._node.call("begin_layer", self._reservation.id, ticket, base, key)
             if isinstance(begun, Image):
                 return begun
             machine = await self._connect(ticket, begun)

@@ -12,10 +12,10 @@ from ray.util import placement_group, placement_group_table, remove_placement_gr
 from harbor_env.errors import NoCapacityError, SandboxError
 from harbor_env.sandboxes.backend import Backend, Capabilities, Needs
 from harbor_env.sandboxes.backends.ray.connection import connect
-from harbor_env.sandboxes.backends.ray.handle import NodeHandle
 from harbor_env.sandboxes.backends.ray.node import Node
 from harbor_env.sandboxes.backends.ray.nodes import KnownNode, Nodes
 from harbor_env.sandboxes.backends.ray.remote import RemoteBackend
+from harbor_env.sandboxes.backends.ray.reservation import Reservation
 from harbor_env.sandboxes.spec import BackendOptions
 
 _WAIT_FOR_A_WARM_NODE_SEC = 1
@@ -48,12 +48,12 @@ class RayCluster:
 
     @contextlib.asynccontextmanager
     async def reserve(self, needs: Needs) -> AsyncIterator[Backend]:
-        async with self.hold(needs) as node:
-            yield RemoteBackend(node, self.capabilities, self.options, needs.image_key)
+        async with self.hold(needs) as reservation:
+            yield RemoteBackend(reservation, self.capabilities, self.options, needs.image_key)
 
     @contextlib.asynccontextmanager
-    async def hold(self, needs: Needs) -> AsyncIterator[NodeHandle]:
-        """The actor of a node with room. It waits for a busy cluster without limit."""
+    async def hold(self, needs: Needs) -> AsyncIterator[Reservation]:
+        """A place on a node with room. It waits for a busy cluster without limit."""
         bundle = {"CPU": needs.cpus}
         if needs.memory_mb:
             bundle["memory"] = needs.memory_mb << 20
@@ -63,7 +63,11 @@ class RayCluster:
             async with self._room(bundle, needs) as node:
                 handle = await self._nodes.actor_on(node) if node else None
                 if handle:
-                    yield handle
+                    reservation = Reservation(handle)
+                    try:
+                        yield reservation
+                    finally:
+                        await reservation.end()
                     return
 
     @contextlib.asynccontextmanager
