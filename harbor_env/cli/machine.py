@@ -11,14 +11,20 @@ from harbor_env.cli.arguments import plain_errors
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def doctor(as_json: bool) -> None:
+@click.option(
+    "--cache-limit-gb",
+    type=click.FloatRange(0, min_open=True),
+    metavar="GB",
+    help="The limit to compare the caches with.  [default: by the disk]",
+)
+def doctor(as_json: bool, cache_limit_gb: float | None) -> None:
     """Say what this machine can do, and how to mend what it cannot. Fails if no sandbox works."""
     import asyncio
 
     from harbor_env.cli.display import make_console, make_table
     from harbor_env.sandboxes.maintenance import diagnose_all
 
-    diagnosis = asyncio.run(diagnose_all())
+    diagnosis = asyncio.run(diagnose_all(cache_limit_gb))
     findings, auto = diagnosis.findings, diagnosis.auto
     if as_json:
         click.echo(json.dumps({"auto": auto, "findings": [finding._asdict() for finding in findings]}, indent=2))
@@ -51,7 +57,7 @@ def load(archive: Path, name: str | None) -> None:
 
 
 @click.command()
-@click.option("--images", is_flag=True, help="Also the images we built or cached. Let running jobs finish first.")
+@click.option("--images", is_flag=True, help="Also our images and test caches. Let running jobs finish first.")
 def clean(images: bool) -> None:
     """Remove what dead runners left behind. Running sandboxes and other people's containers stay."""
     import asyncio

@@ -1,9 +1,15 @@
 """Asking every backend, plug-ins included, how it fares and to clear up. One that fails does not stop the rest."""
 
+import asyncio
 from typing import NamedTuple
 
 from harbor_env import plugins
 from harbor_env.sandboxes.backend import Finding
+from harbor_env.sandboxes.cache.eviction import EVICTION_LOCK
+from harbor_env.sandboxes.cache.housekeeping import remove_leases, remove_stale_files
+from harbor_env.sandboxes.cache.report import describe_caches
+from harbor_env.sandboxes.cache.sections import folder_sections
+from harbor_env.sandboxes.lifetime import machine_wide_lock
 from harbor_env.sandboxes.registry import AUTO_CHOICES, backend_class
 
 
@@ -26,7 +32,7 @@ class Cleaning(NamedTuple):
     failure: str | None = None
 
 
-async def diagnose_all() -> Diagnosis:
+async def diagnose_all(cache_limit_gb: float | None = None) -> Diagnosis:
     diagnosis = Diagnosis([], [])
     for name in plugins.names("backends"):
         try:
@@ -36,6 +42,10 @@ async def diagnose_all() -> Diagnosis:
         diagnosis.findings.extend(findings)
         if findings and findings[0].works:
             diagnosis.working.append(name)
+    try:
+        diagnosis.findings.extend(await asyncio.to_thread(describe_caches, cache_limit_gb))
+    except Exception as error:
+        diagnosis.findings.append(Finding("cache", False, f"It could not be measured: {error}"))
     return diagnosis
 
 
@@ -46,4 +56,22 @@ async def clean_all(*, images: bool) -> list[Cleaning]:
             outcomes.append(Cleaning(name, await backend_class(name).clean(images=images)))
         except Exception as error:
             outcomes.append(Cleaning(name, [], str(error) or repr(error)))
+    try:
+        async with machine_wide_lock(EVICTION_LOCK):
+            outcomes.append(Cleaning("cache", await asyncio.to_thread(_clean_cache, images=images)))
+    except OSError as error:
+        outcomes.append(Cleaning("cache", [], str(error)))
     return outcomes
+
+
+def _clean_cache(*, images: bool) -> list[str]:
+    """What belongs to no backend."""
+    removed = []
+    remove_stale_files()
+    for section in folder_sections():
+        if images:
+            removed += [f"{section.disk() / entry.id}" for entry in section.entries() if section.evict(entry.id)]
+        section.sweep()
+    if images:
+        remove_leases(unused_for_sec=0)  # A process that is still running then gets its images again.
+    return removed
