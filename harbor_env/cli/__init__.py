@@ -14,6 +14,7 @@ _COMMANDS = {
     "resume": ("run", "Run a job's trials that are missing, or failed through the infrastructure."),
     "report": ("report", "Compare the checkpoints in jobs."),
     "check": ("check", "Say whether tasks are fit to train on."),
+    "prepare": ("prepare", "Make the images, controls and test caches of a run ahead of it."),
     "convert": ("convert", "Copy tasks between task.md and Harbor's layout."),
     "doctor": ("machine", "Say what this machine can do, and how to mend what it cannot."),
     "load": ("machine", "Add an image from an archive."),

@@ -107,6 +107,10 @@ class EnvOptions(TypedDict, total=False):
     """Undo and flag tampering."""
     controls: bool
     """Run the tests in a fresh sandbox to learn whose fault a failed grading is."""
+    test_cache: bool
+    """Give the tests what they install from a cache, where that changes no reward."""
+    test_cache_hours: float
+    """How long that cache serves before it is made again."""
     verify: bool
     """Run the tests."""
     allow_env: Collection[str]

@@ -152,6 +152,8 @@ class TrialConfig(BaseModel):
     )
     guard: bool = _grading(True, "Undo and flag tampering.")
     controls: bool = _grading(True, "Run the tests in a fresh sandbox to learn whose fault a failed grading is.")
+    test_cache: bool = _grading(True, "Give the tests what they install from a cache, where that changes no reward.")
+    test_cache_hours: Positive = _grading(24.0, "How long that cache serves before it is made again.")
     verify: bool = _grading(True, "Run the tests.", not_for=("prompts", "check"))
 
     allow_env: Names = _trust(frozenset(), "Host variables that tasks may read as ${NAME}.", metavar="NAME")

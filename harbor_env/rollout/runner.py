@@ -31,6 +31,7 @@ from harbor_env.tasks import Task
 from harbor_env.trial.grading.controls import ControlAgent
 from harbor_env.trial.hooks import Hooks
 from harbor_env.trial.output.logs import LogFolder
+from harbor_env.trial.preparation import Preparation
 from harbor_env.trial.result import TrialResult
 from harbor_env.trial.setup.validation import under_its_rules
 from harbor_env.trial.trial import Trial
@@ -191,6 +192,10 @@ class Runner:
             self._providers[key] = make_provider(config.sandbox, options, config.ray_address, actor_class)
         return self._providers[key]
 
+    async def prepare(self, task: Task) -> Preparation:
+        task, config = under_its_rules(task, self.config)
+        return await self._make_trial(task, self._agent, self.connect(), config, Attempt(task)).prepare()
+
     async def run_attempts(self, make_attempt: MakeAttempt) -> TrialResult:
         async def try_once() -> TrialResult:
             async with make_attempt() as attempt:
@@ -242,7 +247,18 @@ class Runner:
         if attempt.model and agent.uses_model:
             session = Session(attempt.model, config, needs_tool_calls=agent.needs_tool_calls)
             session.on_turn = partial(attempt.hooks.on_turn, session=session)
-        trial = Trial(
+        return await self._make_trial(task, agent, provider, config, attempt, session).run()
+
+    def _make_trial(
+        self,
+        task: Task,
+        agent: Agent,
+        provider: Backend | Cluster,
+        config: TrialConfig,
+        attempt: Attempt,
+        session: Session | None = None,
+    ) -> Trial:
+        return Trial(
             task,
             agent,
             provider,
@@ -253,7 +269,6 @@ class Runner:
             run_control=self._run_control,
             installed=self._agent,  # in a control too: what an install breaks is not the policy's doing
         )
-        return await trial.run()
 
     async def _run_control(self, task: Task, name: ControlAgent, config: TrialConfig, hooks: Hooks) -> TrialResult:
         agent = make_agent(name)

@@ -90,6 +90,15 @@ class Verdict:
     reused: bool  # They had all run for an earlier rollout.
 
 
+@dataclass(frozen=True)
+class CacheUse:
+    """What the test cache gave to tests that install something."""
+
+    used: Literal["installs", "downloads"] | None
+    age_sec: float | None = None  # of the cache, if it was used
+    reason: str | None = None  # why it gave no more than that
+
+
 @dataclass
 class Span:
     """The time that a phase took."""
@@ -157,6 +166,7 @@ class TrialResult:
     evaluation_reward: float = 0.0  # Above `reward` only where the agent broke the grading of a later step.
     why_no_reward: Fault | None = None
     control: Verdict | None = None
+    test_cache: CacheUse | None = None
     fatal_fault: Fault | None = None  # what broke the trial off
     turns: list[Turn] = field(default_factory=list, repr=False)  # the calls to the model
     index: int = 0  # its place among the rollouts of a stream or a group
@@ -306,6 +316,7 @@ class TrialResult:
                 if step.name is not None
             ],
             "control": self.control and asdict(self.control) | {"agents": list(self.control.agents)},
+            "test_cache": self.test_cache and asdict(self.test_cache),
             "limit": self.limit,
             "splits": [asdict(split) for split in self.splits],
             "retried": self.retried,

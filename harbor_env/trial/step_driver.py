@@ -51,6 +51,10 @@ class StepDriver:
             if record.faults or (session and session.lasting_limit):
                 return
 
+    @property
+    def runs_test_sh_as_harbor(self) -> bool:
+        return self._format.runs_in_sandbox(self._task)
+
     def verifier(self, sandbox: Sandbox, step: Step) -> Verifier:
         if self._format.runs_in_sandbox(self._task):
             return Verifier(sandbox, step, self._settings)

@@ -8,7 +8,7 @@ from functools import partial
 from harbor_env.agents import Agent
 from harbor_env.agents.staged import AgentStage, StagedAgent, TrialAgent
 from harbor_env.config.trial import TrialConfig
-from harbor_env.errors import AgentCrashError, SandboxError, TaskError
+from harbor_env.errors import AgentCrashError, SandboxError, TaskError, TrialError
 from harbor_env.gateway import Json, Session, Turn
 from harbor_env.gateway.atif import instruction_as_atif, to_atif
 from harbor_env.sandboxes import Backend, Image, Sandbox
@@ -26,6 +26,7 @@ from harbor_env.trial.hooks import Hooks
 from harbor_env.trial.obstacles import blaming_obstacles_on
 from harbor_env.trial.output.logs import LogFolder, Logs
 from harbor_env.trial.output.recorder import TrialRecorder
+from harbor_env.trial.preparation import Preparation
 from harbor_env.trial.result import StepResult, TrialResult, warn_once
 from harbor_env.trial.setup import steps
 from harbor_env.trial.setup.health import wait_until_healthy
@@ -43,6 +44,8 @@ class Trial:
     """The one lifecycle. It turns any error into the result's fault, and always stops its sandbox."""
 
     sandbox: Sandbox
+    _backend: Backend
+    _image: Image  # with the agent installed
     _grader: Grader
     _driver: StepDriver
 
@@ -110,7 +113,23 @@ class Trial:
         parts = TrialParts(task, self._agent, settings, self.recorder, self._hooks.evidence)
         self._driver = get_format(task.format).step_driver(parts)
 
-    async def _start(self) -> None:
+    async def prepare(self) -> Preparation:
+        """In place of `run`: make all that later trials of the task will share."""
+        preparation = Preparation(self.task.name)
+        try:
+            async with self._place:
+                self._validate()
+                await self._get_images()
+                if self._grader.cache:
+                    preparation.note_cache(await self._grader.cache.wait())
+            if self._settings.controls and self._settings.verify:
+                await preparation.run_controls(self._controls(len(self.task.steps), self._agent.uses_model))
+        except (TrialError, OSError) as error:
+            preparation.failure = self.recorder.redactor.scrub(f"{type(error).__name__}: {error}")
+        preparation.notes = [self.recorder.redactor.scrub(note) for note in preparation.notes]
+        return preparation
+
+    async def _get_images(self) -> None:
         task, settings, environment = self.task, self._settings, self._environment
         self._image_name = await self._hooks.choose_image(environment.image_reference)
         with self.recorder.phase("environment_setup"):
@@ -122,9 +141,17 @@ class Trial:
             image = await environment.get_image(backend, self._image_name)
             self.result.note_image(image)
             await self._grader.get_images()
-        image = await self._with_the_agent(backend, image)
+        self._backend, self._image = backend, await self._with_the_agent(backend, image)
+        # Not for a sandbox on another machine, to which every rollout would have to send it.
+        if isinstance(self._provider, Backend) and self._driver.runs_test_sh_as_harbor:
+            cache = self._grader.open_cache(self._image)
+            if cache:
+                self._place.push_async_callback(cache.close)
+
+    async def _start(self) -> None:
+        await self._get_images()
         with self.recorder.phase("environment_setup"):
-            self.sandbox = await environment.launch(backend, image)
+            self.sandbox = await self._environment.launch(self._backend, self._image)
             self._place.push_async_callback(self._stop)
             await self._prepare_sandbox()
         with self.recorder.phase("agent_setup"):
@@ -155,7 +182,7 @@ class Trial:
         self.result.note_unenforced(sandbox.machine.unenforced)
         if environment.config.gpu_types:
             self.result.note_unenforced(["gpu_types"])
-        await environment.prepare(sandbox)
+        await environment.prepare(sandbox, before_entrypoint=self._grader.after_launch)
         if environment.config.healthcheck:
             await wait_until_healthy(sandbox, environment.config.healthcheck)
         await environment.let_services_start(sandbox)
@@ -292,14 +319,15 @@ class Trial:
             return
         if self._settings.controls:
             try:
-                await review(self.recorder, self._controls)
+                had_trajectory = bool(self._session and self._session.turns)
+                await review(self.recorder, lambda steps: self._controls(steps, had_trajectory))
             except (OSError, TaskError) as error:  # The cache, or the task's folder, cannot be used.
                 result.warnings.append(f"No control could be run: {error}")
         if self._flaw and result.reward <= 0 and not result.masked:
             self.recorder.mask(TaskError(self._flaw))
 
-    def _controls(self, steps: int) -> Controls:
-        images = (self.sandbox.image.id, self._grader.image_ids, self._installed.install)
+    def _controls(self, steps: int, had_trajectory: bool) -> Controls:
+        images = (self._image.id, self._grader.image_ids, self._installed.install)
         circumstances = repr((self.result.sandbox, images))
-        hooks = LikeTheRollout(self._image_name, had_trajectory=bool(self._session and self._session.turns))
+        hooks = LikeTheRollout(self._image_name, had_trajectory=had_trajectory)
         return Controls(self.task, steps, self._settings, circumstances, hooks, self._run_control)

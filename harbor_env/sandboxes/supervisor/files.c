@@ -121,6 +121,29 @@ void change_mode(struct request *request) {
     answer(request->id, sys(fchmodat, AT_FDCWD, path, number(request)));
 }
 
+/* Fields: path. Gives three fields: uid, gid, and 1 if capabilities or an access list grant more than its mode. */
+void tell_owner(struct request *request) {
+    char *path = text(request);
+    struct stat status;
+    if (sys(newfstatat, AT_FDCWD, path, &status, AT_SYMLINK_NOFOLLOW)) return answer(request->id, -1);
+    const char *grants[] = {"security.capability", "system.posix_acl_access", "system.posix_acl_default"};
+    int has_grants = 0;
+    for (size_t i = 0; i < sizeof grants / sizeof *grants; i++) has_grants |= sys(lgetxattr, path, grants[i]) > 0;
+    struct buffer facts = {0};
+    append_field(&facts, decimal(status.st_uid));
+    append_field(&facts, decimal(status.st_gid));
+    append_field(&facts, decimal(has_grants));
+    emit(DONE, request->id, facts.bytes, facts.size);
+    release(&facts);
+}
+
+/* Fields: path, uid, gid. A link is not followed. */
+void set_owner(struct request *request) {
+    char *path = text(request);
+    long uid = number(request), gid = number(request);
+    answer(request->id, sys(fchownat, AT_FDCWD, path, uid, gid, AT_SYMLINK_NOFOLLOW));
+}
+
 static void give_to_root_at(int parent, const char *name, int depth) {
     struct folder folder;
     struct stat status;

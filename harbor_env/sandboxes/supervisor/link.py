@@ -4,16 +4,16 @@ import asyncio
 import itertools
 import os
 import struct
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from enum import IntEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from harbor_env.errors import SandboxError
 
 Request = IntEnum(
     "Request",
     "SPAWN SIGNAL LISTEN SEND CLOSE PAUSE RESUME WRITE READ MKDIR LINK REMOVE LIST CHMOD SPACE TUNNEL "
-    "WATCH LOWEST CHOWN HARD_LINK PIPE",
+    "WATCH LOWEST CHOWN HARD_LINK PIPE OWNER SET_OWNER",
 )
 Event = IntEnum("Event", "DONE FAILED STDOUT STDERR EXITED ACCEPTED RECEIVED CLOSED SENT LISTED", start=64)
 # Called with an event and its payload, and with None if the sandbox is lost.
@@ -21,6 +21,8 @@ Subscriber = Callable[[int | None, bytes], None]
 
 _HEADER = struct.Struct("<IIB")
 _MAX_PAYLOAD = 9 << 20
+BATCH_BYTES = 192 << 10  # What a socket takes at once. More would be copied to a buffer first.
+_BYTES_A_REQUEST = 200  # about, with its path
 # Silence is counted in ticks and not by the clock, since a trainer may block the event loop for minutes.
 _TICK_SEC, _SILENT_TICKS = 15, 8
 # Linux's numbers, where the runner's own system may have others.
@@ -30,6 +32,14 @@ _IN_THE_SANDBOX = " in the sandbox"
 
 def is_from_a_sandbox(error: OSError) -> bool:
     return str(error.strerror).endswith(_IN_THE_SANDBOX)
+
+
+class Question(NamedTuple):
+    """One request to a supervisor."""
+
+    kind: Request
+    fields: tuple[str | int, ...]
+    data: bytes = b""
 
 
 class Writer(Protocol):
@@ -77,17 +87,50 @@ class Link:
 
     async def ask(self, kind: Request, *fields: str | int, data: bytes = b"", id: int | None = None) -> bytes:
         """Send a request and return its answer. A refusal by the sandbox's kernel is an OSError."""
-        encoded = [str(field).encode(errors="surrogateescape") for field in fields]
+        id = id or self.new_id()
+        answer = self._post_question(Question(kind, fields, data), id)
+        try:
+            return self._payload_of(await answer, fields)
+        finally:
+            del self._answers[id]
+
+    async def ask_all(self, questions: Iterable[Question]) -> list[bytes]:
+        """Like `ask` for each in turn, with one round trip for many. Those sent with a refused one still happen."""
+        payloads: list[bytes] = []
+        batch: dict[int, Question] = {}
+
+        async def settle() -> None:
+            for id, question in list(batch.items()):
+                payloads.append(self._payload_of(await self._answers[id], question.fields))
+                del self._answers[id], batch[id]
+
+        try:
+            size = 0
+            for question in questions:
+                id = self.new_id()
+                self._post_question(question, id)
+                batch[id] = question
+                size += len(question.data) + _BYTES_A_REQUEST
+                if size >= BATCH_BYTES:
+                    await settle()
+                    size = 0
+            await settle()
+        finally:
+            for id in batch:
+                del self._answers[id]
+        return payloads
+
+    def _post_question(self, question: Question, id: int) -> asyncio.Future[tuple[int | None, bytes]]:
+        encoded = [str(field).encode(errors="surrogateescape") for field in question.fields]
         if any(b"\0" in field for field in encoded):
             raise ValueError("A path, command or environment variable cannot hold a NUL character.")
         self.raise_if_lost()
-        id = id or self.new_id()
         self._answers[id] = self._loop.create_future()
-        self.post(kind, id, b"\0".join([*encoded, data]))
-        try:
-            event, payload = await self._answers[id]
-        finally:
-            del self._answers[id]
+        self.post(question.kind, id, b"\0".join([*encoded, question.data]))
+        return self._answers[id]
+
+    def _payload_of(self, answer: tuple[int | None, bytes], fields: tuple[str | int, ...]) -> bytes:
+        event, payload = answer
         if event is None:
             raise SandboxError(self.failure)
         if event == Event.FAILED:

@@ -25,6 +25,8 @@ static void (*const handlers[])(struct request *) = {
     [CHOWN] = give_to_root,
     [HARD_LINK] = make_hard_link,
     [PIPE] = make_pipe,
+    [OWNER] = tell_owner,
+    [SET_OWNER] = set_owner,
 };
 
 static void serve_runner(void) {

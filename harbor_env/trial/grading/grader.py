@@ -15,6 +15,7 @@ from harbor_env.scoring import Rewards, training_reward
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.paths import ARTIFACTS, LOG_FOLDERS, REWARD_JSON, TESTS, VERIFIER_LOGS
 from harbor_env.tasks.scripts import mentions, text_of
+from harbor_env.trial.caching.cache import VerifierCache, is_worth_caching
 from harbor_env.trial.disk import own_disk_is_full
 from harbor_env.trial.endings import explain_loss
 from harbor_env.trial.grading import artifacts
@@ -58,6 +59,7 @@ class Grader:
         self._guard: Guard | None = None
         self._services: set[int] = set()  # the groups of processes that the task started, and the agent did not
         self._writes: ServiceWrites | None = None
+        self.cache: VerifierCache | None = None
 
     @property
     def image_ids(self) -> list[str]:
@@ -72,10 +74,24 @@ class Grader:
                 self._result.warnings += image.warnings
                 self._separate[step.name] = environment, image
 
+    def open_cache(self, agents_image: Image) -> VerifierCache | None:
+        """Only a task of one step has a test cache, since a later step's agent would see it."""
+        step = self._task.steps[0]
+        environment, image = self._separate.get(step.name, (self._environment, agents_image))
+        if len(self._task.steps) == 1 and is_worth_caching(step, environment, self._backend, self._settings):
+            self.cache = VerifierCache(step, environment, self._backend, image, self._settings)
+        return self.cache
+
+    async def after_launch(self, sandbox: Sandbox) -> None:
+        if self.cache and not self._separate:
+            await self.cache.note_launch(sandbox)
+
     async def before_agent(self, sandbox: Sandbox, step: Step, from_earlier_steps: set[int]) -> None:
         """`from_earlier_steps` are the groups of processes that earlier steps, or the agent's set-up, left running."""
         running = await sandbox.background()
         self._services |= {each.group for each in running} - from_earlier_steps
+        if self.cache and not self._separate:
+            self.cache.note_services(running)
         self._guard = None
         if not (self._settings.guard and self._settings.verify):
             return
@@ -170,9 +186,12 @@ class Grader:
             self._result.note_unenforced(sandbox.machine.unenforced)
             with _beyond_the_agents_reach():
                 # Harbor gives a verifier no /logs/agent, and /logs/artifacts comes with the artifacts.
-                await environment.prepare(sandbox, [VERIFIER_LOGS] if rules.harbors_agent_logs else LOG_FOLDERS)
+                log_folders = [VERIFIER_LOGS] if rules.harbors_agent_logs else LOG_FOLDERS
+                await environment.prepare(sandbox, log_folders, self.cache.note_launch if self.cache else None)
             await sandbox.folders.note_taken()
             await environment.let_services_start(sandbox)
+            if self.cache:
+                self.cache.note_services(await sandbox.background())
             with blaming_obstacles_on("agent"):
                 await delivery.send(sandbox, self._result.tampering if self._settings.guard else None)
             verifier = self._make_verifier(sandbox, step)
@@ -187,6 +206,9 @@ class Grader:
 
     async def _run(self, verifier: Verifier, sandbox: Sandbox, record: StepResult, watch: Watch | None = None) -> None:
         try:
+            if self.cache:
+                use = await self.cache.supply(sandbox, verifier)
+                self._result.test_cache = replace(use, reason=use.reason and self._scrub(use.reason))
             await verifier.run()
             record.rewards, record.graded = await self._read_rewards(verifier, sandbox, record, watch), True
         finally:

@@ -56,6 +56,7 @@ class Verifier:
         self.ran_out_of_memory = False
         self.left_running = False  # by the tests
         self.read_json = False
+        self.startup = ""  # for the shell that starts the tests
         self.texts_to_save: dict[str, str] = {}  # with the logs, by their paths below /logs
         self._name = "test.sh"
         self._sandbox = sandbox
@@ -112,7 +113,7 @@ class Verifier:
         sandbox, config = self._sandbox, self._step.verifier
         command, outputs, env, cwd = await self._prepare_launch()
         seconds, kills = self._settings.time_for_tests(config.timeout_sec), await sandbox.out_of_memory_kills()
-        running = await sandbox.spawn(command, user=config.user, env=env, cwd=cwd)
+        running = await sandbox.spawn(command, user=config.user, env=env, cwd=cwd, startup=self.startup)
         run = await sandbox.finish(running, seconds)
         self._exit_code, self._outputs = run.exit_code, outputs
         await self._await_last_writes(running.pid)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import dataclasses
 import time
-from collections.abc import AsyncIterator, Collection, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -136,7 +136,12 @@ class Environment:
             sandbox.relay = Relay(sandbox.machine.link, backend.options, config.network)
         return sandbox
 
-    async def prepare(self, sandbox: Sandbox, log_folders: Collection[str] = LOG_FOLDERS) -> None:
+    async def prepare(
+        self,
+        sandbox: Sandbox,
+        log_folders: Collection[str] = LOG_FOLDERS,
+        before_entrypoint: Callable[[Sandbox], Awaitable[None]] | None = None,
+    ) -> None:
         """Do what Harbor's `compose up` and the copying after it do."""
         files, project, rules = sandbox.files, self._project, self._settings.rules
         if sandbox.relay:
@@ -151,6 +156,8 @@ class Environment:
                     sandbox.folders.make_logs(log_folders, emptied),
                 ]
             )
+        if before_entrypoint:
+            await before_entrypoint(sandbox)
         self._started = time.monotonic()
         restarts = project.restarts_of_main if project else 0
         await sandbox.run_entrypoint(task_env=rules.entrypoint_sees_task_env, restarts=restarts)

@@ -74,6 +74,10 @@ class PackageDriver(StepDriver):
     async def play(self, step: Step, runner: AgentRunner, session: Session | None, record: StepResult) -> None:
         await self.conversation.run(runner.run_agent, session, record)
 
+    @property
+    def runs_test_sh_as_harbor(self) -> bool:
+        return False
+
     def verifier(self, sandbox: Sandbox, step: Step) -> Verifier:
         lines = "".join(f"{json.dumps(event)}\n" for event in self.conversation.events)
         inputs = GradingInputs(

@@ -56,6 +56,8 @@ class DockerBackend(Backend):
         self._engine = Engine()
         self._images = EngineImages(self._engine, options)
         self._quotas: bool | None = None
+        if "unix://" in self._engine.host:
+            self.capabilities = dataclasses.replace(self.capabilities, test_caches=True)
 
     @classmethod
     async def diagnose(cls) -> list[Finding]:

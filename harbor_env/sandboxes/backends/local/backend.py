@@ -45,6 +45,7 @@ class LocalBackend(Backend):
         layers=True,
         protected_supervisor=True,
         stand_in_image=True,
+        test_caches=True,
     )
 
     def __init__(self, options: BackendOptions) -> None:

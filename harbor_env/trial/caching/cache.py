@@ -1,0 +1,270 @@
+"""One trial's use of the test cache: having it made while the agent works, and drawing on it afterwards."""
+
+import asyncio
+import contextlib
+import copy
+import dataclasses
+import hashlib
+import math
+import os
+import re
+import time
+from functools import partial
+from pathlib import Path
+
+from harbor_env.config.trial import TrialConfig
+from harbor_env.errors import SandboxError, TrialError
+from harbor_env.sandboxes import Backend, Image, Sandbox
+from harbor_env.sandboxes.cache.folders import TEST_CACHES, claim_if_there
+from harbor_env.sandboxes.cache.holder import make_room
+from harbor_env.sandboxes.images.context import context_digest
+from harbor_env.sandboxes.lifetime import cache_dir, claim, machine_wide_lock, uninterrupted
+from harbor_env.sandboxes.network.proxies import proxy_variables
+from harbor_env.sandboxes.process_tree import Process
+from harbor_env.sandboxes.supervisor.link import is_from_a_sandbox
+from harbor_env.sandboxes.users import look_up_user
+from harbor_env.tasks import Step
+from harbor_env.tasks.paths import TESTS
+from harbor_env.tasks.scripts import text_of
+from harbor_env.tasks.variables import resolve_variables
+from harbor_env.trial.caching.changes import Baseline, find_changes
+from harbor_env.trial.caching.places import Places, is_untouched, of_installers
+from harbor_env.trial.caching.recording import Recording
+from harbor_env.trial.caching.script import InstallPlan, startup_that_skips
+from harbor_env.trial.caching.store import CachedFile, CacheIndex, CacheWriter, put, replacing, space_for
+from harbor_env.trial.grading.service_writes import paths_in
+from harbor_env.trial.grading.verifier import Verifier
+from harbor_env.trial.result import CacheUse
+from harbor_env.trial.setup.environment import Environment
+from harbor_env.trial.setup.layout import brings_its_tests, phase_network
+
+_FORMAT = 1
+_AFTER_A_FAILURE_SEC = 3600  # The outage may be over by then.
+_MOST_FOR_THE_TESTS_SEC = 120  # They install first, and with no agent's work they may hang later.
+_SPARE_BYTES = 256 << 20  # for what an install needs only for a moment
+# Such tests may serve the agent's own packages, look into a cache, or pay for a judge each time.
+_DEPENDS_ON_THE_ROLLOUT = re.compile(
+    r"localhost|127\.0\.0\.1|0\.0\.0\.0|\.cache\b|_cacache|cache (dir|ls|list)|offline"
+)
+_SECRET = re.compile("KEY|TOKEN|SECRET", re.IGNORECASE)
+
+
+def is_worth_caching(step: Step, environment: Environment, backend: Backend, settings: TrialConfig) -> bool:
+    """Whether the tests install something, in a sandbox of which a plain copy can be started."""
+    if not (settings.test_cache and settings.verify and backend.capabilities.test_caches):
+        return False
+    policy = step.verifier.network_or(environment.config.network)
+    if policy.mode == "no-network" or backend.options.network == "none":
+        return False
+    if backend.options.stand_in_image or environment.gpus:
+        return False
+    return not (InstallPlan.of(_test_script(step)).is_empty or environment.uses_compose)
+
+
+class VerifierCache:
+    """The test cache of one step, for one trial."""
+
+    def __init__(
+        self, step: Step, environment: Environment, backend: Backend, image: Image, settings: TrialConfig
+    ) -> None:
+        """`environment` and `image` are those that the tests run in."""
+        self._step = step
+        self._script = _test_script(step)
+        self._plan = InstallPlan.of(self._script)
+        self._environment = environment
+        self._backend = backend
+        self._image = image
+        self._settings = settings
+        self._test_variables = resolve_variables(step.verifier.env, settings.allow_env)
+        self._open = contextlib.ExitStack()
+        self._content = -1
+        self._running_before: set[tuple[int, str]] = set()
+        self._ready = asyncio.create_task(self._open_or_make())
+
+    async def close(self) -> None:
+        self._ready.cancel()
+        with self._open:
+            await uninterrupted(asyncio.gather(self._ready, return_exceptions=True))
+
+    async def wait(self) -> CacheIndex:
+        """A cache that could not be made is an index with only a failure."""
+        try:
+            return await self._ready
+        except (TrialError, OSError) as error:
+            return CacheIndex(failure=f"It could not be made: {error}")
+
+    async def note_launch(self, sandbox: Sandbox) -> None:
+        self._baseline = await Baseline.at_launch(sandbox.files)
+
+    def note_services(self, running: list[Process]) -> None:
+        """Those that ran before the agent did."""
+        self._running_before = {(each.pid, each.name) for each in running}
+
+    async def supply(self, sandbox: Sandbox, verifier: Verifier) -> CacheUse:
+        """Give the tests as much as they would have installed, with the same outcome, by themselves."""
+        for process in await sandbox.background():
+            # It could hold a lock, or need the time that the installs take. And it could see the cache.
+            if (process.pid, process.name) not in self._running_before:
+                return CacheUse(None, reason=f"The agent left {process.name} running.")
+        index = await self.wait()
+        if not index.folders:
+            return CacheUse(None, reason=index.failure)
+        try:
+            return await self._supply(sandbox, verifier, index)
+        except OSError as error:  # The sandbox refused, as it would refuse the tests' own installs.
+            return CacheUse(None, reason=f"It could not be used: {error}")
+
+    async def _supply(self, sandbox: Sandbox, verifier: Verifier, index: CacheIndex) -> CacheUse:
+        if await sandbox.files.read(f"{TESTS}/test.sh") != self._script.encode():
+            return CacheUse(None, reason="The image has a test.sh of its own.")
+        variables = await self._variables(sandbox)
+        places = Places(variables, sandbox.workdir, [*index.also_read, *paths_in(self._plan.commands)])
+        changes = await find_changes(sandbox.files, index.folders, self._baseline)
+        obstacle = places.why_not_downloads(changes)
+        if obstacle:
+            return CacheUse(None, reason=f"{obstacle} has changed.")
+        age_sec = round(time.time() - index.made_at, 1)
+        obstacle = places.why_not_installs(changes, index.installed)
+        if not obstacle and (index.installs_done or index.installed):
+            items = index.installed
+            if self._plan.downloads_more:
+                items = items + _not_among(items, list(index.downloads.values()))
+            await self._put(sandbox, items)
+            if "BASH_ENV" not in variables:
+                verifier.startup = startup_that_skips(self._script, self._plan.installs[: index.installs_done])
+            return CacheUse("installs", age_sec, index.failure)
+        reason = f"{obstacle} has changed." if obstacle else index.failure
+        items = _not_among([], [rows for place, rows in index.downloads.items() if is_untouched(place, changes)])
+        if not items:
+            return CacheUse(None, reason=reason or "The tests downloaded nothing that can be kept.")
+        await self._put(sandbox, items)
+        return CacheUse("downloads", age_sec, reason)
+
+    async def _put(self, sandbox: Sandbox, items: list[CachedFile]) -> None:
+        if await sandbox.files.free_space("/") < 2 * space_for(items) + _SPARE_BYTES:
+            raise OSError("the sandbox's disk is nearly full")
+        try:
+            await put(sandbox.machine.link, self._content, items)
+        except OSError as error:
+            if is_from_a_sandbox(error):
+                raise
+            failure = SandboxError(f"The test cache could not be read, and half of it is in the sandbox: {error}")
+            failure.external = True
+            raise failure from error
+
+    async def _variables(self, sandbox: Sandbox) -> dict[str, str]:
+        user = self._step.verifier.user
+        identity = await look_up_user(sandbox.files, sandbox.image.user if user is None else user)
+        return {"HOME": identity.home, **sandbox.variables, **self._test_variables}
+
+    async def _open_or_make(self) -> CacheIndex:
+        tests = await asyncio.to_thread(self._tests_to_run) if self._plan.downloads_more else []
+        folder = cache_dir() / TEST_CACHES / self._key(tests)
+        index = self._open_if_fresh(folder)
+        if index:
+            return index
+        async with machine_wide_lock(str(folder)):
+            index = self._open_if_fresh(folder)
+            if index:
+                return index
+            with replacing(folder) as new:
+                index = await self._record(new, run_tests=bool(tests))
+                self._content = os.open(new / "content", os.O_RDONLY)
+                self._open.callback(os.close, self._content)
+                self._open.callback(os.close, claim(new))
+        make_room(self._settings.cache_limit_gb)
+        return index
+
+    def _open_if_fresh(self, folder: Path) -> CacheIndex | None:
+        with contextlib.ExitStack() as opened, contextlib.suppress(OSError):
+            held = claim_if_there(folder)
+            if held is None:
+                return None
+            opened.callback(os.close, held)
+            index, content = CacheIndex.open(held)
+            opened.callback(os.close, content)
+            good_for = self._settings.test_cache_hours * 3600
+            if index.failure:
+                good_for = min(good_for, _AFTER_A_FAILURE_SEC)
+            if 0 <= time.time() - index.made_at < good_for:
+                self._content = content
+                self._open.push(opened.pop_all())
+                return index
+        return None
+
+    def _tests_to_run(self) -> list[str]:
+        """The digests of the tests, if a run of them with no agent may fill the cache."""
+        has_secret = any(map(_SECRET.search, self._test_variables))
+        if not self._settings.controls or has_secret or _DEPENDS_ON_THE_ROLLOUT.search(text_of(self._step.tests)):
+            return []
+        return [context_digest(folder) for folder in self._step.tests if folder.is_dir()]
+
+    def _key(self, tests: list[str]) -> str:
+        """Tasks with the same image and the same installs share a cache."""
+        environment, options, verifier = self._environment, self._backend.options, self._step.verifier
+        variables = {**self._image.env, **proxy_variables(), **environment.variables(), **self._test_variables}
+        sandbox = (
+            self._backend.name,
+            self._image.id,
+            self._image.user,
+            self._image.workdir,
+            environment.config.workdir,
+        )
+        network = (
+            options.network,
+            sorted(options.extra_hosts.items()),
+            verifier.network_or(environment.config.network),
+        )
+        facts = (_FORMAT, sandbox, network, verifier.user, of_installers(variables), self._plan.commands, tests)
+        return hashlib.sha256(repr(facts).encode(errors="replace")).hexdigest()[:32]
+
+    async def _record(self, folder: Path, *, run_tests: bool) -> CacheIndex:
+        step, environment, index = self._step, copy.copy(self._environment), CacheIndex()
+        seconds = self._settings.time_for_tests(step.verifier.timeout_sec)
+        # No service of the task's may run twice. What its ENTRYPOINT does in a rollout counts as a change.
+        sandbox = await environment.launch(
+            self._backend, dataclasses.replace(self._image, entrypoint=(), healthcheck={})
+        )
+        try:
+            await environment.prepare(sandbox)
+            tests = partial(self._run_tests, sandbox) if run_tests else None
+            with (
+                contextlib.closing(CacheWriter(folder, sandbox.machine.link)) as writer,
+                phase_network(sandbox, step.verifier, environment.config),
+            ):
+                recording = Recording(sandbox, step.verifier.user, await self._variables(sandbox), writer, index)
+                try:
+                    await recording.make(self._plan, seconds, tests)
+                except OSError as error:
+                    index = CacheIndex(failure=f"It could not be made: {error}")
+                await uninterrupted(asyncio.to_thread(writer.finish, index))
+        finally:
+            await sandbox.stop()
+        return index
+
+    async def _run_tests(self, sandbox: Sandbox) -> None:
+        step = self._step
+        seconds = min(self._settings.time_for_tests(step.verifier.timeout_sec) or math.inf, _MOST_FOR_THE_TESTS_SEC)
+        if not brings_its_tests(self._environment, step):
+            await Verifier(sandbox, step, self._settings).upload()
+        # With hard links, a test that edits an installed package would edit uv's cache too.
+        variables = {**self._test_variables, "UV_LINK_MODE": "copy"}
+        await sandbox.files.make_executable(f"{TESTS}/test.sh")
+        command = f"({TESTS}/test.sh) >/dev/null 2>&1"
+        await sandbox.exec(command, user=step.verifier.user, env=variables, timeout=seconds)
+
+
+def _test_script(step: Step) -> str:
+    for folder in reversed(step.tests):
+        with contextlib.suppress(OSError, UnicodeError):
+            return (folder / "test.sh").read_bytes().decode()
+    return ""
+
+
+def _not_among(taken: list[CachedFile], groups: list[list[CachedFile]]) -> list[CachedFile]:
+    paths, items = {item.path for item in taken}, []
+    for item in (item for group in groups for item in group):
+        if item.path not in paths:
+            paths.add(item.path)
+            items.append(item)
+    return items

@@ -1,0 +1,134 @@
+"""Where package managers keep their settings and downloads, and which changes could make an install go otherwise."""
+
+import posixpath
+import re
+import stat
+import sys
+from collections.abc import Collection, Iterable, Mapping
+
+from harbor_env.sandboxes.files import Entry
+from harbor_env.trial.caching.changes import Changes, parents_of
+from harbor_env.trial.caching.store import CachedFile
+from harbor_env.trial.grading.service_writes import paths_in
+
+APT_LISTS = "/var/lib/apt/lists"
+_PROGRAMS = ("/bin", "/sbin", "/lib", "/lib32", "/lib64", "/opt", "/usr")
+_SYSTEM = (*_PROGRAMS, "/boot", "/dev", "/etc", "/run", "/var")
+_SYSTEM_IN_HOME = (".local/bin", ".local/lib", ".local/share/uv", ".cargo/bin", ".cargo/env", ".nvm", ".pyenv")
+_SETTINGS = ("/etc/apt", "/etc/npmrc", "/etc/pip.conf", "/etc/uv", "/etc/xdg/pip", "/etc/xdg/uv", "/usr/etc/npmrc")
+_SETTINGS_IN_HOME = (".config/pip", ".config/uv", ".curlrc", ".netrc", ".npmrc", ".pip")
+_NETWORK = ("/etc/hosts", "/etc/ld.so.preload", "/etc/nsswitch.conf", "/etc/resolv.conf", "/etc/ssl", "/etc/pki")
+_SETTINGS_FILES = {".npmrc", "npmrc", "pip.conf", "uv.toml", "sitecustomize.py", "usercustomize.py"}
+_INSTALLED_PACKAGE = re.compile(r"/(site|dist)-packages/|\.(egg|dist)-info\b|/pyvenv\.cfg$")
+_NEVER_READ = re.compile(r"/__pycache__(/|$)|^/var/(log|tmp)/")
+_VARIABLE = re.compile(
+    r"(PIP|UV|NPM|NODE|APT|DEBIAN|DEBCONF|DPKG|SSL|CURL|REQUESTS|XDG|CONDA|LD|LC)_\w+|PYTHON\w+|\w+_PROXY"
+    r"|PATH|HOME|VIRTUAL_ENV|BASH_ENV|TMPDIR|TZ|LANG",
+    re.IGNORECASE,
+)
+
+
+def of_installers(variables: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in sorted(variables.items()) if _VARIABLE.fullmatch(name)}
+
+
+def is_below(path: str, places: Collection[str]) -> bool:
+    """A place itself counts."""
+    return path in places or any(parent in places for parent in parents_of(path))
+
+
+class Places:
+    """The places that matter to one task's installs."""
+
+    def __init__(self, variables: Mapping[str, str], workdir: str, also_read: Iterable[str] = ()) -> None:
+        """`variables` are those of the tests, with HOME."""
+        home = variables["HOME"].rstrip("/")
+        caches = variables.get("XDG_CACHE_HOME") or f"{home}/.cache"
+        self.uv_cache = variables.get("UV_CACHE_DIR") or f"{caches}/uv"
+        self.uv_pythons = variables.get("UV_PYTHON_INSTALL_DIR") or f"{home}/.local/share/uv"
+        self.pip_cache = variables.get("PIP_CACHE_DIR") or f"{caches}/pip"
+        self.npm_cache = variables.get("npm_config_cache") or variables.get("NPM_CONFIG_CACHE") or f"{home}/.npm"
+        self._settings = {*_SETTINGS, *(f"{home}/{name}" for name in _SETTINGS_IN_HOME)}
+        self._workdir = workdir
+        self._programs = {*_PROGRAMS, *(f"{home}/{name}" for name in _SYSTEM_IN_HOME)}
+        named = set(also_read)
+        for name, value in of_installers(variables).items():
+            paths = [part for part in value.replace("file://", ":").split(":") if part.startswith("/")]
+            if name in ("PATH", "PYTHONPATH", "PYTHONHOME", "VIRTUAL_ENV", "LD_LIBRARY_PATH", "CONDA_PREFIX"):
+                self._programs |= set(map(posixpath.normpath, paths))
+            elif name not in ("HOME", "TMPDIR") and not name.startswith("XDG_"):
+                named |= set(map(posixpath.normpath, paths))
+        self._caches = {self.uv_cache, self.pip_cache, self.npm_cache}
+        self._for_downloads = {*self._settings, *_NETWORK, *(named - self._caches)}
+
+    def holds_settings(self, path: str) -> bool:
+        return posixpath.basename(path) in _SETTINGS_FILES or is_below(path, self._settings)
+
+    def why_not_downloads(self, changes: Changes) -> str | None:
+        """A change that may keep the tests from downloading, which a cache would hide. New programs are none."""
+        for path, entry in changes.all().items():
+            if _NEVER_READ.search(path):
+                continue
+            if is_below(path, self._for_downloads) or _cuts_off(path, entry, changes, self._for_downloads):
+                return path
+            if posixpath.basename(path) in _SETTINGS_FILES or self._is_the_projects_file(path):
+                return path
+            if path in changes.replaced and (path == "/tmp" or is_below(path, {*self._programs, "/dev"})):
+                return path
+        return None
+
+    def why_not_installs(self, changes: Changes, installed: Iterable[CachedFile]) -> str | None:
+        """Any change to what the installs may read, or to what they write."""
+        system = {*_SYSTEM, *self._programs, *self._caches}
+        written = {item.path for item in installed if not stat.S_ISDIR(item.mode)}
+        for path, entry in changes.all().items():
+            if _NEVER_READ.search(path):
+                continue
+            if is_below(path, system) or _INSTALLED_PACKAGE.search(path) or self._hides_a_module(path):
+                return path
+            if is_below(path, written) or _cuts_off(path, entry, changes, system | written):
+                return path
+        return None
+
+    def _is_the_projects_file(self, path: str) -> bool:
+        """uv takes settings from the one in the working folder, or in a folder above."""
+        folder, name = posixpath.split(path)
+        return name == "pyproject.toml" and (folder == "/" or is_below(self._workdir, {folder}))
+
+    def _hides_a_module(self, path: str) -> bool:
+        """`python -m pip` imports from the working folder first."""
+        folder, name = posixpath.split(path)
+        module = name.removesuffix(".py") if name != "__init__.py" else posixpath.basename(folder)
+        if name == "__init__.py":
+            folder = posixpath.dirname(folder)
+        is_needed = module == "pip" or module in sys.stdlib_module_names
+        return folder == self._workdir and name.endswith(".py") and is_needed
+
+
+def is_untouched(place: str, changes: Changes) -> bool:
+    return not any(
+        is_below(path, {place}) or _cuts_off(path, entry, changes, {place}) for path, entry in changes.all().items()
+    )
+
+
+def paths_in_settings(texts: Iterable[str]) -> set[str]:
+    """Such as a folder of wheels that pip.conf names."""
+    lines = [line for text in texts for line in text.splitlines() if not line.lstrip().startswith(("#", "//"))]
+    paths = map(posixpath.normpath, paths_in("\n".join(lines).replace("file://", " ")))
+    return {path for path in paths if path.strip("/") and not is_below(path, ("/var/cache",))}
+
+
+def links_that_lead_out(everything: Mapping[str, Entry]) -> set[str]:
+    """Where the system's links lead, if that is to the task's own files."""
+    targets = set()
+    for path, entry in everything.items():
+        if entry.is_link and is_below(path, _SYSTEM):
+            targets.add(posixpath.normpath(posixpath.join(posixpath.dirname(path), entry.link_target)))
+    return {target for target in targets if target.strip("/") and not is_below(target, _SYSTEM)}
+
+
+def _cuts_off(path: str, entry: Entry | None, changes: Changes, places: Collection[str]) -> bool:
+    """Whether the change is to a folder on the way to one of the places. A new folder leaves the way open."""
+    if entry and entry.is_folder and path not in changes.replaced:
+        return False
+    return any(place.startswith(f"{path}/") for place in places)

@@ -1,0 +1,168 @@
+"""Making a test cache, in a sandbox that no agent has touched."""
+
+import asyncio
+import contextlib
+import posixpath
+import re
+import time
+from collections.abc import Awaitable, Callable, Mapping
+
+from harbor_env.sandboxes import Sandbox
+from harbor_env.sandboxes.files import Entry
+from harbor_env.trial.caching.changes import Baseline, Changes, find_changes, folders_of, list_everything, parents_of
+from harbor_env.trial.caching.places import APT_LISTS, Places, is_below, links_that_lead_out, paths_in_settings
+from harbor_env.trial.caching.script import InstallPlan
+from harbor_env.trial.caching.store import CacheIndex, CacheWriter
+from harbor_env.trial.grading.download_signs import find_signs
+
+_TICK_SEC = 0.02  # A file's ctime comes from a clock that moves in steps of up to 10 ms.
+_NO_TESTS = "/dev/shm/no-tests"
+_NO_TESTS_RAN = 5  # pytest's exit status
+_MOST_SETTINGS_BYTES = 1 << 20
+# Only what came from an index. What was built here may hold the task's own code, as it was before the agent.
+_PIP_DOWNLOADS, _NPM_DOWNLOADS = re.compile(r"http(-v\d+)?/"), re.compile(r"_cacache/(content|index)-v\d+/")
+_UV_DOWNLOADS = re.compile(r"simple-v\d+/|wheels-v\d+/(pypi|index)/")
+
+
+class Recording:
+    """Runs what a task's tests install, and keeps the files that this leaves."""
+
+    def __init__(
+        self,
+        sandbox: Sandbox,
+        user: str | int | None,
+        variables: Mapping[str, str],
+        writer: CacheWriter,
+        index: CacheIndex,
+    ) -> None:
+        """`variables` are all those that the tests get."""
+        self._sandbox = sandbox
+        self._files = sandbox.files
+        self._user = user
+        self._variables = variables
+        self._places = Places(variables, sandbox.workdir)
+        self._writer = writer
+        self._index = index
+
+    async def make(
+        self, plan: InstallPlan, seconds: float | None, run_tests: Callable[[], Awaitable[None]] | None
+    ) -> None:
+        """`run_tests` is for the downloads of installs that the plan does not spell out."""
+        self._deadline = None if seconds is None else time.monotonic() + seconds
+        await self._note_the_image()
+        try:
+            await self._record_installs(plan)
+        except OSError as error:
+            self._note_failure(f"What the installs left could not be kept: {error}")
+        changes = await self._changes()
+        if plan.installs and re.search(r"\bupdate\b", plan.installs[0].text) and self._index.installs_done:
+            await self._record_downloads(APT_LISTS, changes, lambda _: True)
+        if run_tests:
+            await run_tests()
+            await self._sandbox.processes.kill_all()
+            changes = await self._changes()
+        await self._record_downloads(self._places.pip_cache, changes, _PIP_DOWNLOADS.match)
+        await self._record_downloads(self._places.npm_cache, changes, _NPM_DOWNLOADS.match)
+        wheels = _unpacked_wheels(self._places.uv_cache, changes)
+        await self._record_downloads(
+            self._places.uv_cache, changes, lambda name: _UV_DOWNLOADS.match(name) or is_below(name, wheels)
+        )
+
+    async def _note_the_image(self) -> None:
+        started_ns = (await Baseline.at_launch(self._files)).started_ns
+        everything = await list_everything(self._files)
+        new_files = {path: entry.changed_ns for path, entry in everything.items() if entry.changed_ns >= started_ns}
+        self._baseline = Baseline(started_ns, new_files)
+        self._folders = folders_of(everything)
+        await self._require_visible_changes(everything)
+        texts = []
+        for path, entry in everything.items():
+            if entry.is_file and entry.size < _MOST_SETTINGS_BYTES and self._places.holds_settings(path):
+                texts.append((await self._files.read(path)).decode(errors="replace"))
+        self._index.also_read = sorted(paths_in_settings(texts) | links_that_lead_out(everything))
+        self._index.folders = self._folders
+        await asyncio.sleep(_TICK_SEC)
+
+    async def _require_visible_changes(self, everything: dict[str, Entry]) -> None:
+        """On a file system that is no overlay, a rollout's changes would go unseen."""
+        old = [path for path in self._folders if everything[path].changed_ns < self._baseline.started_ns]
+        probe = f"{max(old, key=lambda path: path.count('/'), default='')}/.probe"
+        await self._files.write(probe, b"")
+        is_seen = probe in (await self._changes()).added
+        await self._files.remove(probe)
+        if not (is_seen and self._baseline.started_ns):
+            raise OSError("the sandbox's file system does not show which folders hold a change")
+
+    async def _record_installs(self, plan: InstallPlan) -> None:
+        """A failed install is never kept, so each rollout tries it for itself."""
+        installed: dict[str, Entry | None] = {}
+        done = 0
+        for install in plan.installs:
+            has_worked = await self._run(install.settings, install.text)
+            now = (await self._changes()).all()
+            if not has_worked:
+                if _less_bytecode(now) != _less_bytecode(installed):
+                    return  # Its leavings cannot be told from those of the installs before it.
+                break
+            installed, done = now, done + 1
+        if plan.uvx:
+            await self._files.make_folder(_NO_TESTS, 0o777)
+            await self._run(plan.settings, f"{plan.uvx} -c /dev/null --rootdir {_NO_TESTS} {_NO_TESTS}", _NO_TESTS_RAN)
+            now = (await self._changes()).all()
+            of_uv = {self._places.uv_cache, self._places.uv_pythons}
+            above = {parent for place in of_uv for parent in parents_of(place)}
+            installed = {
+                path: entry
+                for path, entry in now.items()
+                if path in installed or path in above or is_below(path, of_uv) or self._is_system_bytecode(path)
+            }
+        if await self._sandbox.background():
+            raise OSError("an install left a process running")
+        # apt makes these two again whenever it needs them, and they are larger than most installs.
+        wanted = {path: entry for path, entry in installed.items() if not path.endswith("pkgcache.bin")}
+        self._index.installed = await self._writer.take(wanted, self._folders)
+        self._index.installs_done = done
+
+    def _is_system_bytecode(self, path: str) -> bool:
+        return "/__pycache__" in path and path.startswith(("/usr/", "/opt/"))
+
+    async def _run(self, settings: str, command: str, good_status: int = 0) -> bool:
+        seconds = None if self._deadline is None else max(self._deadline - time.monotonic(), 0)
+        heard = re.sub(r" (2>&1|[12&]?> ?/dev/null)", "", command)  # apt tells of a failed update only in words.
+        script = f"{{ :\n{settings}}} 2>/dev/null; set -o pipefail; {heard}"
+        run = await self._sandbox.exec(script, user=self._user, env=self._variables, timeout=seconds)
+        signs = find_signs(f"{run.stdout}\n{run.stderr}").lines
+        if run.exit_code == good_status and not signs:
+            return True
+        self._note_failure(f"`{command}` failed: {signs[0] if signs else run.last_words()[-200:].strip()}")
+        return False
+
+    async def _record_downloads(self, place: str, changes: Changes, is_download: Callable[[str], object]) -> None:
+        wanted: set[str] = set()
+        for path, entry in changes.all().items():
+            if entry and path.startswith(f"{place}/") and is_download(path.removeprefix(f"{place}/")):
+                wanted |= {path, *parents_of(path)}
+        if wanted:
+            with contextlib.suppress(OSError):
+                entries = {path: entry for path, entry in changes.all().items() if path in wanted}
+                self._index.downloads[place] = await self._writer.take(entries, self._folders)
+
+    async def _changes(self) -> Changes:
+        return await find_changes(self._files, self._folders, self._baseline)
+
+    def _note_failure(self, failure: str) -> None:
+        self._index.failure = self._index.failure or failure
+
+
+def _unpacked_wheels(uv_cache: str, changes: Changes) -> set[str]:
+    """The folders, below uv's cache, that its downloaded wheels link to."""
+    folders = set()
+    for path, entry in changes.added.items():
+        if entry.is_link and _UV_DOWNLOADS.match(path.removeprefix(f"{uv_cache}/")):
+            target = posixpath.normpath(posixpath.join(posixpath.dirname(path), entry.link_target))
+            folders.add(target.removeprefix(f"{uv_cache}/"))
+    return folders
+
+
+def _less_bytecode(entries: dict[str, Entry | None]) -> dict[str, Entry | None]:
+    return {path: entry for path, entry in entries.items() if "/__pycache__" not in path}
