@@ -153,7 +153,8 @@ def run(backend):
     """Runs a task's folder with the oracle, or with a command. `logs_dir` is the trial's own folder."""
 
     kind = type(backend)
-    sandbox = backend.name if backend.name in plugins.names("backends") else f"{kind.__module__}:{kind.__name__}"
+    has_a_name = backend.name in plugins.names("backends") or backend.name.startswith("harbor:")
+    sandbox = backend.name if has_a_name else f"{kind.__module__}:{kind.__name__}"
 
     async def run(folder, command=None, logs_dir=None, **options):
         @contextlib.asynccontextmanager

@@ -13,6 +13,7 @@ from harbor_env.config.harbor_refusals import REFUSED_FLAGS, sandbox_for
 # They are left out of --help, which has our own spelling of each. docs/from-harbor.md lists them.
 _OTHER_SPELLINGS: list[Callable[[Any], Any]] = [
     click.option("-e", "--env", "environment", hidden=True),
+    click.option("--environment-import-path", hidden=True),
     click.option("--agent-import-path", hidden=True),
     click.option("--effort", hidden=True),
     click.option("--disable-verification/--enable-verification", hidden=True),
@@ -47,11 +48,13 @@ def as_options(given: dict[str, Any], path: str | None) -> dict[str, Any]:
     from harbor_env.jobs.harbor_config import agent_named
 
     options = dict(given)
+    if "environment_import_path" in options:  # As in Harbor, it comes before -e.
+        options["environment"] = options.pop("environment_import_path")
     if "environment" in options:
         try:
             _set(options, "sandbox", sandbox_for(options.pop("environment")), "-e and --sandbox")
         except ValueError as error:
-            raise click.UsageError(f"Harbor's --env (-e) {error}.") from None
+            raise click.UsageError(f"Harbor's --env (-e): {error}") from None
     if "disable_verification" in options:
         _set(options, "verify", not options.pop("disable_verification"), "Two flags about verification")
     if "agent_import_path" in options:

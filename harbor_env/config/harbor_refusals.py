@@ -13,13 +13,8 @@ class Refusal(NamedTuple):
     keys: dict[str, Any] = {}  # noqa: RUF012
 
 
-_SANDBOXES = "Harbor's environment providers are not run. Use --sandbox with docker, local or a plug-in"
+PROVIDER_PREFIX = "harbor:"
 _REFUSALS = [
-    Refusal(
-        _SANDBOXES,
-        "--ek --environment-kwarg --environment-import-path",
-        {"environment.kwargs": None, "environment.import_path": None},
-    ),
     Refusal(
         "there is no link to Harbor Hub. Jobs run and stay on your machines",
         "--launch --upload --public --private --share --share-org --share-user --org --use-static-ip "
@@ -128,7 +123,16 @@ REFUSED_KEYS = {key: (each.reason, default) for each in _REFUSALS for key, defau
 
 
 def sandbox_for(environment: str) -> str:
-    """Our sandbox for Harbor's `-e` or `environment.type`. Raises ValueError for any other provider."""
-    if environment not in plugins.names("backends"):
-        raise ValueError(f"{environment} is not supported: {_SANDBOXES}")
-    return environment
+    """Our sandbox for Harbor's `-e`, `environment.type` or import path. Our own names come first."""
+    if environment in plugins.names("backends") or environment.startswith(PROVIDER_PREFIX):
+        return environment
+    return PROVIDER_PREFIX + require_provider_name(environment)
+
+
+def require_provider_name(name: str) -> str:
+    """Raises ValueError for what no version of Harbor has. The installed one is asked about the rest later."""
+    if name == "fly":
+        raise ValueError("fly is not supported: Harbor has no provider for Fly.")
+    if name in ("k8s", "kubernetes"):
+        raise ValueError(f"Harbor has no provider named {name}. Its ack provider runs on any Kubernetes cluster.")
+    return name

@@ -37,7 +37,7 @@ class EnvOptions(TypedDict, total=False):
     """Ask again for this long while the server aborts, is away or is busy."""
     sandbox: str
     """auto, docker, local, harbor:PROVIDER, a plug-in's name, or package.module:Class."""
-    sandbox_kwargs: Mapping[str, str]
+    sandbox_kwargs: Mapping[str, object]
     """Arguments for one of Harbor's providers."""
     default_image: str | None
     """The image of a task that defines no environment."""

@@ -18,6 +18,7 @@ from harbor_env.errors import TaskError, TrialError
 from harbor_env.gateway import Json
 from harbor_env.jobs.manifest import PinnedTask
 from harbor_env.jobs.records import Record
+from harbor_env.jobs.secrets import reveal_options
 from harbor_env.jobs.stats import by_group, void_groups
 from harbor_env.rollout import Runner
 from harbor_env.scoring import Rewards, get_rules, score_trials
@@ -95,6 +96,7 @@ async def run_script(metric: MetricScript, rewards: Sequence[Rewards | None], se
         "network_mode": "public" if needs_packages else "no-network",
     }
     options = {name: getattr(settings, name) for name in _FROM_THE_JOB}
+    options["sandbox_kwargs"] = reveal_options(settings.sandbox_kwargs)
     with tempfile.TemporaryDirectory() as folder:
         config = {"environment": environment, "agent": {"timeout_sec": _TIMEOUT_SEC}}
         task = replace(Task.create(Path(folder), "Compute the metric.", config), name=metric.script)

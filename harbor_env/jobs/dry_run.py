@@ -6,9 +6,8 @@ from harbor_env.errors import TaskError
 from harbor_env.jobs.config import JobConfig
 from harbor_env.jobs.job import Job, StoredJob
 from harbor_env.jobs.manifest import pin_tasks
-from harbor_env.jobs.plan import PlannedTrial, list_pairs
+from harbor_env.jobs.plan import PlannedTrial, backend_options, list_pairs
 from harbor_env.jobs.served_models import ModelCheckError, ServedModels
-from harbor_env.sandboxes import BackendOptions
 from harbor_env.sandboxes.registry import likely_backend_class
 from harbor_env.trial.result import now
 from harbor_env.trial.setup.validation import require_complete, require_supported, under_its_rules
@@ -34,9 +33,7 @@ def rehearse(config: JobConfig) -> Job:
 
 
 def _refusals(trials: Sequence[PlannedTrial], config: JobConfig) -> dict[str, TaskError]:
-    backend = likely_backend_class(
-        config.settings.sandbox, BackendOptions(stand_in_image=config.settings.stand_in_image)
-    )
+    backend = likely_backend_class(config.settings.sandbox, backend_options(config.settings))
     refusals = {}
     for trial in trials:
         try:

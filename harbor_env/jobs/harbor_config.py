@@ -25,7 +25,8 @@ _IN_HARBORS_KEYS = {
     "retry_backoff": "retry.wait_multiplier",
     "retry_delay_sec": "retry.min_wait_sec",
     "retry_max_delay_sec": "retry.max_wait_sec",
-    "sandbox": "environment.type",
+    "sandbox": "environment.sandbox",
+    "sandbox_kwargs": "environment.kwargs",
     "force_build": "environment.force_build",
     "cpus": "environment.override_cpus",
     "memory_mb": "environment.override_memory_mb",
@@ -99,9 +100,9 @@ def _laid_over(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, 
     merged = dict(lower)
     for key, value in upper.items():
         below = merged.get(key)
-        if isinstance(below, dict) and isinstance(value, Mapping) and key != "agent_kwargs":
+        if isinstance(below, dict) and isinstance(value, Mapping) and key not in ("agent_kwargs", "sandbox_kwargs"):
             merged[key] = _laid_over(below, value)
-        elif isinstance(below, dict) and isinstance(value, Mapping):  # --ak replaces a whole argument.
+        elif isinstance(below, dict) and isinstance(value, Mapping):  # --ak or --ek replaces a whole argument.
             merged[key] = {**below, **value}
         elif key in _LISTS_THAT_GROW and isinstance(below, list) and isinstance(value, list | tuple) and value:
             merged[key] = [*below, *value]

@@ -95,6 +95,8 @@ class HarborsEnvironment(HarborsSection):
 
     place = "environment."
     type: Annotated[str, AfterValidator(sandbox_for)] | None = None
+    import_path: Annotated[str, AfterValidator(sandbox_for)] | None = None
+    kwargs: Annotated[dict[str, Any], BeforeValidator(with_numbers)] = Field(default_factory=dict)
     force_build: bool | None = None
     override_cpus: Positive | None = None
     override_memory_mb: Count | None = None
@@ -104,6 +106,10 @@ class HarborsEnvironment(HarborsSection):
     env: Env = Field(default_factory=dict)
     delete: bool = True  # Images are kept either way.
     suppress_override_warnings: bool = False  # There are none.
+
+    @property
+    def sandbox(self) -> str | None:
+        return self.import_path or self.type
 
     @field_validator("env", mode="before")
     @classmethod

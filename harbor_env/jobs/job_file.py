@@ -10,12 +10,12 @@ from harbor_env.config.options import options_of
 from harbor_env.config.trial import TrialConfig
 from harbor_env.config.values import Count, Positive, Variables
 from harbor_env.errors import describe_invalid
+from harbor_env.jobs.clouds import provider_options, require_known_type, sandbox_of
 from harbor_env.jobs.config import FolderName, JobAgent, JobConfig, ModelConfig
 from harbor_env.jobs.datasets import DatasetConfig
 from harbor_env.jobs.file_syntax import read_document, with_numbers
 from harbor_env.jobs.strict import Strict
 from harbor_env.plugins import suggestion
-from harbor_env.sandboxes.registry import require_sandbox_name
 from harbor_env.scoring import Metric
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]  # 0 is "not set"
@@ -27,7 +27,7 @@ _IN_ROLLOUTS_KEYS = {
     "timeout_multiplier": "timeout_multiplier",
     "instruction_path": "instruction_path",
     "max_turns": "max_turns",
-    "sandbox": "environment.type",
+    "sandbox": "environment.sandbox",
     "force_build": "environment.force_build",
     "rebuild": "environment.force_build",
     "preserve": "environment.preserve_env",
@@ -44,8 +44,10 @@ _IN_ROLLOUTS_KEYS = {
 }
 _SET_ELSEWHERE = {
     **_IN_ROLLOUTS_KEYS,
+    "sandbox": "environment.type",
     **dict.fromkeys(("agent", "run_command", "install", "agent_env", "agent_kwargs"), "agents"),
     **dict.fromkeys(("network", "extra_hosts", "stand_in_image", "ray_address"), "environment.provider_config"),
+    "sandbox_kwargs": "environment.provider_config",
 }
 _OPTIONS = {each.name for each in options_of(TrialConfig, "job")}
 
@@ -71,7 +73,9 @@ class RetrySection(JobSection):
 
 
 class ProviderSection(JobSection):
-    """`environment.provider_config`: the options of the sandbox backend."""
+    """`environment.provider_config`: the options of the sandbox backend. Any other key is for Harbor's provider."""
+
+    model_config = ConfigDict(extra="allow")
 
     network: str | None = None
     extra_hosts: dict[str, str] = Field(default_factory=dict)
@@ -82,13 +86,22 @@ class ProviderSection(JobSection):
 class EnvironmentSection(JobSection):
     """`environment`: which sandbox to use, and with what resources."""
 
-    type: Annotated[str, AfterValidator(require_sandbox_name)] = "auto"
+    type: Annotated[str, AfterValidator(require_known_type)] = "auto"
     force_build: bool = False
     preserve_env: Literal["never", "always", "on_failure"] = "never"
     provider_config: ProviderSection = ProviderSection()
     override_cpus: Amount = 0
     override_memory_mb: WholeAmount = 0
     override_storage_mb: WholeAmount = 0
+
+    @property
+    def sandbox(self) -> str:
+        return sandbox_of(self.type)
+
+    def sandbox_options(self) -> dict[str, Any]:
+        ours = self.provider_config.model_dump(include=set(ProviderSection.model_fields))
+        theirs = with_numbers(self.provider_config.model_extra or {})
+        return ours | {"sandbox_kwargs": provider_options(self.type, theirs)}
 
 
 class VerifierSection(JobSection):
@@ -225,7 +238,7 @@ class JobFile(JobSection):
 
     def _settings(self) -> TrialConfig:
         ours = {key: value for key, value in (self.model_extra or {}).items() if value is not None}
-        options = {"rules": "rollout", **self.environment.provider_config.model_dump(), **ours}
+        options = {"rules": "rollout", **self.environment.sandbox_options(), **ours}
         for name, key in _IN_ROLLOUTS_KEYS.items():
             options[name] = functools.reduce(getattr, key.split("."), self)
         for name in ("verifier_timeout_sec", "max_verifier_timeout_sec", "cpus", "memory_mb", "storage_mb"):

@@ -10,11 +10,18 @@ from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import TaskError
 from harbor_env.jobs.config import JobAgent, JobConfig, ModelConfig
 from harbor_env.jobs.manifest import PinnedTask
-from harbor_env.jobs.secrets import expand, expand_whole, reveal_arguments, secrets_in
+from harbor_env.jobs.secrets import (
+    expand,
+    expand_whole,
+    reveal_arguments,
+    reveal_options,
+    secrets_among_options,
+    secrets_in,
+)
 from harbor_env.jobs.task_variables import variables_read_by
 from harbor_env.sandboxes import BackendOptions
 from harbor_env.sandboxes.compose.validation import variables_named
-from harbor_env.sandboxes.registry import likely_backend_class
+from harbor_env.sandboxes.registry import likely_backend_class, require_usable_options
 from harbor_env.sources.folder import load_each, load_or_fail
 from harbor_env.tasks import Task
 
@@ -61,6 +68,7 @@ def list_pairs(config: JobConfig) -> list[AgentModelPair]:
     _require_distinct("models", [model.shown_as for model in config.models])
     if config.settings.max_turns and not config.models:
         raise ValueError("A limit on turns needs a model.")
+    require_usable_options(config.settings.sandbox, backend_options(config.settings))
     _require_usable_overlays(config.settings)
     pairs: list[AgentModelPair] = []
     for index, agent in enumerate(config.agents):
@@ -74,6 +82,17 @@ def list_pairs(config: JobConfig) -> list[AgentModelPair]:
     # Two spellings, such as a name and an import path, may lead to agents that call themselves the same.
     _require_distinct("agents", [" with ".join(filter(None, (each.agent.name, each.model_name))) for each in pairs])
     return pairs
+
+
+def backend_options(settings: TrialConfig) -> BackendOptions:
+    """Those that decide what the sandbox can do, and whether it takes them at all."""
+    return BackendOptions(
+        network=settings.network,
+        extra_hosts=settings.extra_hosts,
+        stand_in_image=settings.stand_in_image,
+        cache_limit_gb=settings.cache_limit_gb,
+        kwargs=reveal_options(settings.sandbox_kwargs),
+    )
 
 
 def _pairs_of(given: JobAgent, config: JobConfig) -> Iterator[AgentModelPair]:
@@ -97,6 +116,8 @@ def _pairs_of(given: JobAgent, config: JobConfig) -> Iterator[AgentModelPair]:
         own[name] = expand_whole(getattr(config.settings, name), name)
         in_use = secrets_in(getattr(config.settings, name), own[name])
         secrets |= {key if key not in secrets else f"{name}.{key}": value for key, value in in_use.items()}
+    own["sandbox_kwargs"] = reveal_options(config.settings.sandbox_kwargs)
+    secrets |= secrets_among_options(own["sandbox_kwargs"])
     settings = config.settings.model_copy(update=own | given.timeouts | {"secrets": secrets})
     for model in models if models and agent.uses_model else [None]:
         yield AgentModelPair(agent, model, settings)
@@ -112,7 +133,7 @@ def _require_usable_overlays(settings: TrialConfig) -> None:
     for overlay in settings.extra_docker_compose:
         variables_named(overlay)  # It reads the file.
     if settings.extra_docker_compose:
-        backend = likely_backend_class(settings.sandbox, BackendOptions(stand_in_image=settings.stand_in_image))
+        backend = likely_backend_class(settings.sandbox, backend_options(settings))
         if not backend.capabilities.compose:
             raise ValueError(f"extra_docker_compose needs Docker. The {backend.name} sandbox runs no Compose files.")
 

@@ -14,6 +14,9 @@ _SECRET_NAME = re.compile(
 _LOGIN_IN_URL = re.compile(r"(https?://[^/@\s]+|://[^/@\s]*:[^/@\s]+)@")
 _STAND_IN = "JOB_SECRET_"
 _TABLES = ("env", "extra_headers", "verifier_env", "sandbox_env")
+_PROVIDERS_OPTIONS = ("sandbox_kwargs", "provider_config")
+# Among a provider's options these only say where a secret is kept, or are a Kubernetes label's key.
+_NAMES_A_SECRET = re.compile(r"key|secrets|registry_secret|image_pull_secret|[a-z_]+_(name|path|file)")
 
 
 def expand(values: Mapping[str, str], where: str) -> dict[str, str]:
@@ -56,6 +59,30 @@ def reveal_arguments(kwargs: Mapping[str, Any], where: str) -> tuple[dict[str, A
     return _each_text(kwargs, "", reveal), secrets
 
 
+def reveal_options(kwargs: Mapping[str, Any]) -> dict[str, Any]:
+    """A provider's options, with each `${NAME}` that is a whole value, or in a secret, filled in."""
+
+    def reveal(name: str, text: str) -> str:
+        fill_in = expand if _is_secret(name, text) else expand_whole
+        return fill_in({name: text}, "An option of the sandbox")[name]
+
+    revealed: dict[str, Any] = _each_option(kwargs, "", reveal)
+    return revealed
+
+
+def secrets_among_options(kwargs: Mapping[str, Any]) -> dict[str, str]:
+    """Of a provider's options, for masking in logs."""
+    secrets: dict[str, str] = {}
+
+    def note(name: str, text: str) -> str:
+        if _is_secret(name, text):
+            secrets[_free_name(name, text, secrets)] = text
+        return text
+
+    _each_option(kwargs, "", note)
+    return secrets
+
+
 def variable_holding(name: str, secret: str) -> str:
     """A model's key is only ever stored as a variable's name. One that was spelled out is put in a new variable."""
     match = _REFERENCE.fullmatch(secret)
@@ -70,7 +97,7 @@ def variable_holding(name: str, secret: str) -> str:
 
 
 def hide_secrets(document: Any) -> Any:
-    """Among variables, headers and agents' arguments, a secret that is spelled out gives way to a variable."""
+    """Among variables, headers and arguments, a secret that is spelled out gives way to a variable."""
     hidden = {name: value for name, value in os.environ.items() if name.startswith(_STAND_IN)}
 
     def hide(name: str, value: str) -> str:
@@ -85,6 +112,8 @@ def hide_secrets(document: Any) -> Any:
     def visit(key: str, value: Any) -> Any:
         if key == "kwargs":
             return _each_text(value, "", hide)
+        if key in _PROVIDERS_OPTIONS:
+            return _each_option(value, "", hide)
         if isinstance(value, list | tuple):
             return [visit("", each) for each in value]
         if isinstance(value, dict) and key in _TABLES:
@@ -111,6 +140,18 @@ def _each_text(value: Any, name: str, change: Callable[[str, str], str]) -> Any:
     if isinstance(value, list):
         return [_each_text(each, name, change) for each in value]
     return change(name, value) if isinstance(value, str) else value
+
+
+def _each_option(value: Any, name: str, change: Callable[[str, str], str]) -> Any:
+    if isinstance(value, Mapping) and value.keys() == {"name", "value"}:  # a variable, as Kubernetes lists it
+        return {**value, "value": _each_option(value["value"], str(value["name"]), change)}
+    if isinstance(value, Mapping):
+        return {key: _each_option(each, str(key), change) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_each_option(each, name, change) for each in value]
+    if not isinstance(value, str):
+        return value
+    return change("option" if _NAMES_A_SECRET.fullmatch(name) else name, value)
 
 
 def _is_secret(name: str, value: str) -> bool:

@@ -16,6 +16,7 @@ from harbor_env.jobs.layouts import Layout
 from harbor_env.jobs.manifest import task_checksum
 from harbor_env.jobs.plan import PlannedTrial
 from harbor_env.jobs.records import FORMAT_VERSION, Record, record_of
+from harbor_env.jobs.secrets import reveal_options
 from harbor_env.jobs.served_models import ServedModels
 from harbor_env.jobs.store import write_json
 from harbor_env.rollout import Runner
@@ -56,7 +57,8 @@ class TrialWriter:
         models.load_tokenizer()
         # Only a new job has no folder yet. One that is resumed goes on with the images that it began with.
         self._refresh_builds = config.settings.force_build and not config.directory.exists()
-        self._runner = Runner(config.settings.with_options(refresh_builds=self._refresh_builds))
+        kwargs = reveal_options(config.settings.sandbox_kwargs)
+        self._runner = Runner(config.settings.with_options(refresh_builds=self._refresh_builds, sandbox_kwargs=kwargs))
         self.sandbox = self._runner.connect().name
 
     async def run(self, running: RunningTrial) -> tuple[Record, TrialResult]:

@@ -3,14 +3,13 @@
 import asyncio
 from typing import NamedTuple
 
-from harbor_env import plugins
 from harbor_env.sandboxes.backend import Finding
 from harbor_env.sandboxes.cache.eviction import EVICTION_LOCK
 from harbor_env.sandboxes.cache.housekeeping import remove_leases, remove_stale_files
 from harbor_env.sandboxes.cache.report import describe_caches
 from harbor_env.sandboxes.cache.sections import folder_sections
 from harbor_env.sandboxes.lifetime import machine_wide_lock
-from harbor_env.sandboxes.registry import AUTO_CHOICES, backend_class
+from harbor_env.sandboxes.registry import AUTO_CHOICES, backend_class, names_to_maintain
 
 
 class Diagnosis(NamedTuple):
@@ -34,7 +33,7 @@ class Cleaning(NamedTuple):
 
 async def diagnose_all(cache_limit_gb: float | None = None) -> Diagnosis:
     diagnosis = Diagnosis([], [])
-    for name in plugins.names("backends"):
+    for name in names_to_maintain():
         try:
             findings = await backend_class(name).diagnose()
         except Exception as error:  # Another package's code may raise anything.
@@ -51,7 +50,7 @@ async def diagnose_all(cache_limit_gb: float | None = None) -> Diagnosis:
 
 async def clean_all(*, images: bool) -> list[Cleaning]:
     outcomes = []
-    for name in plugins.names("backends"):
+    for name in names_to_maintain():
         try:
             outcomes.append(Cleaning(name, await backend_class(name).clean(images=images)))
         except Exception as error:

@@ -1,11 +1,14 @@
 """Picking a backend by name."""
 
 import logging
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from harbor_env import extras, plugins
+from harbor_env.config.harbor_refusals import PROVIDER_PREFIX, require_provider_name
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes.backend import Backend, Cluster
+from harbor_env.sandboxes.lifetime import cache_dir
 from harbor_env.sandboxes.spec import BackendOptions
 
 if TYPE_CHECKING:
@@ -14,26 +17,63 @@ if TYPE_CHECKING:
 AUTO = "auto"
 # What "auto" tries, in order. The last can do the least, and is the one that has the stand-in image.
 AUTO_CHOICES = ("docker", "local")
+_PROVIDERS_BACKEND = "harbor_env.adapters.harbor.providers.backend:backend_class"
 
 logger = logging.getLogger("harbor_env")
 
 
 def require_sandbox_name(name: str) -> str:
     """Raises ValueError, with a suggestion, for a name that leads nowhere. Imports nothing."""
-    if name != AUTO:
+    if name.startswith(PROVIDER_PREFIX):
+        require_provider_name(name.removeprefix(PROVIDER_PREFIX))
+    elif name != AUTO:
         plugins.locate("backends", name, also=[AUTO])
     return name
 
 
-def backend_class(name: str) -> type[Backend]:
-    """For any name but "auto"."""
-    return plugins.load("backends", require_sandbox_name(name), Backend)
+def backend_class(name: str, options: BackendOptions | None = None) -> type[Backend]:
+    """For any name but "auto". Raises ValueError for `options` that it does not take."""
+    if require_sandbox_name(name).startswith(PROVIDER_PREFIX):
+        extras.require(f"The {name} sandbox", "harbor")
+        make_class: Any = plugins.find("backends", _PROVIDERS_BACKEND)
+        made: type[Backend] = make_class(name, options)
+        return made
+    if options:
+        _require_no_kwargs(name, options)
+    return plugins.load("backends", name, Backend)
+
+
+def require_usable_options(name: str, options: BackendOptions) -> None:
+    """Raises ValueError for sandbox_kwargs that the sandbox does not take, and for a provider that is not there."""
+    if name.startswith(PROVIDER_PREFIX):
+        backend_class(name, options)
+    else:
+        _require_no_kwargs(name, options)
+
+
+def _require_no_kwargs(name: str, options: BackendOptions) -> None:
+    if options.kwargs:
+        raise ValueError(
+            f"The {name} sandbox takes no sandbox_kwargs (--ek), but was given {', '.join(options.kwargs)}. "
+            f"They are for Harbor's providers, such as {PROVIDER_PREFIX}docker."
+        )
+
+
+def provider_records() -> Path:
+    """It has a folder for each of Harbor's providers that has been used here."""
+    return cache_dir() / "providers"
+
+
+def names_to_maintain() -> list[str]:
+    """The sandboxes that `doctor` and `clean` ask."""
+    used = provider_records().glob(f"{PROVIDER_PREFIX}*") if extras.is_installed("harbor") else ()
+    return [*plugins.names("backends"), *sorted(folder.name for folder in used)]
 
 
 def likely_backend_class(name: str, options: BackendOptions) -> type[Backend]:
     """The class that `make_backend` would use, even if it cannot work on this machine."""
     if name != AUTO:
-        return backend_class(name)
+        return backend_class(name, options)
     try:
         return type(make_backend(name, options))
     except SandboxError:
@@ -50,15 +90,17 @@ def make_provider(
     from harbor_env.sandboxes.backends.ray.scheduler import RayCluster
 
     # Each node makes its own choice, so only what all choices can do is certain.
-    capabilities = backend_class(AUTO_CHOICES[-1] if name == AUTO else name).capabilities
+    capabilities = backend_class(AUTO_CHOICES[-1] if name == AUTO else name, options).capabilities
     return RayCluster(ray_address, name, capabilities, options, actor_class or Node)
 
 
 def make_backend(name: str, options: BackendOptions) -> Backend:
     """Blocks, and raises SandboxError if the backend cannot work here."""
+    if name == AUTO:
+        _require_no_kwargs(name, options)
     if name == AUTO and not options.stand_in_image:
         return _first_that_works(options)
-    chosen = backend_class(AUTO_CHOICES[-1] if name == AUTO else name)
+    chosen = backend_class(AUTO_CHOICES[-1] if name == AUTO else name, options)
     if options.stand_in_image and not chosen.capabilities.stand_in_image:
         raise ValueError("The stand-in image is for the local sandbox alone.")
     return chosen(options)

@@ -148,6 +148,22 @@ def test_a_multiplier_replaces_the_general_one_for_its_phase():
     assert TrialConfig(max_agent_timeout_sec=4).time_for_agent(None) is None
 
 
+@pytest.mark.parametrize(
+    ("environment", "flags", "sandbox", "kwargs"),
+    [
+        ({}, ["-e", "docker"], "docker", {}),
+        ({}, ["-e", "modal", "--ek", 'region=["a"]', "--ek", "n=1"], "harbor:modal", {"region": ["a"], "n": 1}),
+        ({}, ["-e", "docker", "--environment-import-path", "m:C"], "harbor:m:C", {}),
+        ({"type": "docker", "import_path": "m:C"}, [], "harbor:m:C", {}),
+        ({"import_path": "m:C"}, ["-e", "podman"], "harbor:podman", {}),
+        ({"type": "gke", "kwargs": {"a": {"b": 1}, "c": 2}}, ["--ek", "a={}"], "harbor:gke", {"a": {}, "c": 2}),
+    ],
+)
+def test_harbors_environment_leads_to_its_provider(tasks, tmp_path, environment, flags, sandbox, kwargs):
+    settings = config_of("-c", saved(tmp_path, environment=environment), "-p", tasks, *flags)[0].settings
+    assert (settings.sandbox, settings.sandbox_kwargs) == (sandbox, kwargs)
+
+
 def test_plain_names_keep_their_order_and_globs_the_datasets(tasks, tmp_path):
     def chosen(*flags):
         return [each.source.name for each in pin_tasks(config_of("-p", tasks, *flags)[0])]
@@ -185,7 +201,10 @@ def test_a_files_content_says_whose_it_is(tasks, tmp_path, more, as_path, after_
         ({"name": "x", "job_name": "x"}, [], "mixes two formats: job_name"),
         ({"n_atempts": 2}, [], "Did you mean n_attempts?"),
         ({"job_name": "x", "max_turns": 2}, [], "max_turns is no key of Harbor's job config. It is an option of ours"),
-        ({"environment": {"type": "daytona"}}, [], "environment.type: daytona is not supported"),
+        ({"environment": {"type": "fly"}}, [], "environment.type: fly is not supported"),
+        ({"environment": {"type": "daytona"}}, [], "The harbor:daytona sandbox needs packages that are not installed"),
+        ({"environment": {"type": "docker", "kwargs": {"keep_containers": True}}}, [], "was given keep_containers"),
+        ({}, ["--ek", "region=eu"], "The auto sandbox takes no sandbox_kwargs (--ek), but was given region"),
         ({"metrics": [{"type": "uv-script"}]}, [], "metrics.0.type"),
         ({"retry": {"max_retries": 1, "exclude_exceptions": []}}, [], "without AgentTimeoutError is not supported"),
         ({"retry": {"exclude_exceptions": ["ImagePullError"]}}, [], "with ImagePullError is not supported"),

@@ -106,6 +106,8 @@ def outcome_of(example, jobs):
     done = CliRunner().invoke(main, ["run", *shlex.split(os.path.expandvars(example))], catch_exceptions=False)
     if done.exit_code == 2 and "is not supported" in done.output:
         return "refused", done.output.splitlines()[-1]
+    if done.exit_code and "harbor:daytona sandbox cannot work here" in done.output:
+        return "need a cloud", done.output.strip().splitlines()[0]
     if done.exit_code:
         return "failed", done.output
     if example == "--help":

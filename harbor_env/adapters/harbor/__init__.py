@@ -1,4 +1,4 @@
-"""Harbor's own agents in our trials, and our local sandbox in Harbor's. Only this folder imports Harbor."""
+"""Harbor's agents and providers in our trials, and our local sandbox in Harbor's. Only this folder imports Harbor."""
 
 from harbor_env import extras
 

@@ -6,8 +6,8 @@ from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import TaskError
 from harbor_env.jobs.checks.live import LiveCheck
 from harbor_env.jobs.checks.static import check_files
+from harbor_env.jobs.plan import backend_options
 from harbor_env.rollout import Runner
-from harbor_env.sandboxes import BackendOptions
 from harbor_env.sandboxes.registry import likely_backend_class
 from harbor_env.sources.dataset import DatasetConfig
 from harbor_env.sources.location import TaskLocation, fetch_all
@@ -26,10 +26,10 @@ async def check_tasks(
     # What cannot be downloaded says nothing of a task. An archive that cannot be unpacked does.
     fetch_all([each for each in locations if each.row is None])
     live = None
-    options = BackendOptions(settings.network, settings.extra_hosts, settings.stand_in_image)
+    options = backend_options(settings)
     kind = likely_backend_class(settings.sandbox, options)
     if repeats:
-        runner = Runner(settings.with_options(refresh_builds=settings.force_build))
+        runner = Runner(settings.with_options(refresh_builds=settings.force_build, sandbox_kwargs=options.kwargs))
         runner.connect()
         live = LiveCheck(runner, repeats, concurrency)
     builder = await kind.find_builder(options)

@@ -1,7 +1,8 @@
 """A link to a supervisor in a container that offers only `exec`, upload and download. daemon.c is the other end.
 
 One `exec` at a time waits for the supervisor's output, and one at a time delivers what was written meanwhile. So
-bytes keep their order, and the container needs no route to the runner.
+bytes keep their order, and the container needs no route to the runner. Where a container can run two programs in one
+call, a request that follows an answer goes with the next wait, which halves the calls.
 """
 
 import asyncio
@@ -10,12 +11,15 @@ import contextlib
 import os
 import re
 import stat
+import struct
 import tempfile
 import uuid
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from harbor_env.errors import SandboxError
+from harbor_env.sandboxes.commands import ExecResult
 from harbor_env.sandboxes.container import Container
 from harbor_env.sandboxes.machine import Ending
 from harbor_env.sandboxes.supervisor.binary import supervisor_path
@@ -27,6 +31,18 @@ _MOST_BATCH_BYTES = 4 << 20  # A batch passes through the sandbox's memory, at t
 _REPLY = re.compile(r"<(pid|sent|bytes|file):([A-Za-z0-9+/=]*)>")
 _PATIENCE_SEC = 30
 _TIME_TO_DIE_SEC = 0.5  # A container that is being killed may still answer for a moment.
+_TIME_TO_ASK_AGAIN_SEC = 0.02  # after an answer
+_TIME_TO_FINISH_SENDING_SEC = 0.5
+_FRAME_HEADER = struct.Struct("<I5x")  # as far as the payload's size
+_PING = _FRAME_HEADER.pack(0)  # No request has this kind or id, so the supervisor refuses it and nobody listens.
+
+
+@runtime_checkable
+class RunsTogether(Protocol):
+    """A container for which one call that runs two programs is cheaper than two calls."""
+
+    async def exec_together(self, quiet: Sequence[str], arguments: Sequence[str]) -> ExecResult:
+        """Run both at once. The output is the second's, and the status is 0 only if both are."""
 
 
 class ExecChannel:
@@ -45,6 +61,11 @@ class ExecChannel:
         self._outbox = Outbox()
         self._sender: asyncio.Task[None] | None = None
         self._provider_failed = False
+        self._frames = FrameCounter()
+        # Clear while the next wait may carry the outbox, so that bytes keep their order.
+        self._may_send = asyncio.Event()
+        self._has_sent = asyncio.Event()
+        self._has_sent.set()
 
     async def open(self, architecture: str) -> None:
         await self._container.upload(supervisor_path(architecture), self._program)
@@ -94,10 +115,16 @@ class ExecChannel:
             return True
         return result.exit_code == 0
 
-    async def _run(self, mode: str, pipe: str, operand: str) -> tuple[str, str]:
+    async def _run(self, mode: str, pipe: str, operand: str, carrying: bytes = b"") -> tuple[str, str]:
         """The kind of the program's reply, and its content."""
+        arguments = [self._program, mode, pipe, operand]
         try:
-            result = await self._container.exec([self._program, mode, pipe, operand])
+            if carrying:
+                assert isinstance(self._container, RunsTogether)
+                send = [self._program, "send", self._requests, base64.b64encode(carrying).decode()]
+                result = await self._container.exec_together(send, arguments)
+            else:
+                result = await self._container.exec(arguments)
         except Exception as error:  # Another package's code may raise anything.
             self._provider_failed = True
             raise SandboxError(f"The container cannot be reached: {str(error) or repr(error)}") from error
@@ -115,9 +142,33 @@ class ExecChannel:
     async def _send_all(self) -> None:
         try:
             while True:
-                await self._send(await self._outbox.take(_MOST_BATCH_BYTES))
+                await self._outbox.wait()
+                await self._may_send.wait()
+                if self._may_send.is_set() and self._outbox.has_bytes():
+                    self._has_sent.clear()
+                    await self._send(await self._take())
+                    self._has_sent.set()
         except SandboxError as error:
             self.link.close(str(error))
+
+    async def _take(self) -> bytes:
+        batch = await self._outbox.take(_MOST_BATCH_BYTES)
+        self._frames = self._frames.after(batch)
+        return batch
+
+    async def _batch_to_carry(self) -> bytes:
+        """Requests that can go with the next wait for output. If there are none, they may go by themselves."""
+        if isinstance(self._container, RunsTogether):
+            self._may_send.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._has_sent.wait(), _TIME_TO_FINISH_SENDING_SEC)
+                await asyncio.wait_for(self._outbox.wait(), _TIME_TO_ASK_AGAIN_SEC)
+                waiting = self._outbox.peek(_MOST_INLINE_BYTES)
+                if len(waiting) < _MOST_INLINE_BYTES and self._frames.after(waiting).is_between_frames:
+                    # Nothing else is sent until this call returns, so it must get an answer at once.
+                    return await self._take() + _PING
+        self._may_send.set()
+        return b""
 
     async def _send(self, batch: bytes) -> None:
         if len(batch) > _MOST_INLINE_BYTES and await self._try_upload(batch):
@@ -138,7 +189,7 @@ class ExecChannel:
 
     async def _receive_all(self) -> AsyncIterator[bytes]:
         while True:
-            kind, content = await self._run("receive", self._events, self._download_path)
+            kind, content = await self._run("receive", self._events, self._download_path, await self._batch_to_carry())
             if kind == "file":
                 batch = await self._try_download(int(content))
                 if batch:
@@ -159,6 +210,23 @@ class ExecChannel:
         return None
 
 
+class FrameCounter(NamedTuple):
+    """Where a stream of frames stands. One that comes from another machine may be cut anywhere."""
+
+    header: bytes = b""  # the part of one that has passed
+    payload_left: int = 0
+
+    @property
+    def is_between_frames(self) -> bool:
+        return not (self.header or self.payload_left)
+
+    def after(self, batch: bytes) -> "FrameCounter":
+        stream, place = self.header + batch, self.payload_left
+        while place + _FRAME_HEADER.size <= len(stream):
+            place += _FRAME_HEADER.size + _FRAME_HEADER.unpack_from(stream, place)[0]
+        return FrameCounter(stream[place:], max(place - len(stream), 0))
+
+
 class Outbox:
     """The bytes that a link has written, until they are taken for delivery."""
 
@@ -176,6 +244,15 @@ class Outbox:
         while len(self._waiting) > _MOST_BATCH_BYTES:
             self._has_room.clear()
             await self._has_room.wait()
+
+    async def wait(self) -> None:
+        await self._has_bytes.wait()
+
+    def has_bytes(self) -> bool:
+        return self._has_bytes.is_set()
+
+    def peek(self, most: int) -> bytes:
+        return bytes(self._waiting[:most])
 
     async def take(self, most: int) -> bytes:
         await self._has_bytes.wait()

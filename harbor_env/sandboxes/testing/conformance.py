@@ -69,6 +69,7 @@ class BackendConformance:
 
     async def test_host_environment_stays_out(self, sandbox: Sandbox) -> None:
         names = {line.partition("=")[0] for line in (await sandbox.exec("env")).stdout.splitlines()}
+        names.discard("container")  # Podman names itself there.
         assert names == {"HOME", "HOSTNAME", "PATH", "PWD", "SHLVL", "_"}
 
     async def test_users(self, sandbox: Sandbox) -> None:

@@ -1,0 +1,1 @@
+"""Harbor's environment providers as sandboxes: `sandbox="harbor:NAME"`."""

@@ -1,0 +1,141 @@
+"""The backend over any of Harbor's providers."""
+
+import asyncio
+import contextlib
+import dataclasses
+import hashlib
+import shutil
+import weakref
+from pathlib import Path
+from typing import Any, ClassVar
+
+from harbor.environments.docker.docker import DockerEnvironment
+
+from harbor_env.adapters.harbor.providers.classes import find_class
+from harbor_env.adapters.harbor.providers.container import ProviderContainer
+from harbor_env.adapters.harbor.providers.engine import EngineProvider
+from harbor_env.adapters.harbor.providers.inspection import inspect_image
+from harbor_env.adapters.harbor.providers.lease import Lease, abandoned
+from harbor_env.adapters.harbor.providers.loop import on_providers_loop
+from harbor_env.adapters.harbor.providers.provider import EnvironmentProvider, Origin, SandboxOrder
+from harbor_env.config.harbor_refusals import PROVIDER_PREFIX
+from harbor_env.errors import SandboxError, UnsupportedFeatureError
+from harbor_env.sandboxes import Backend, BackendOptions, Container, Finding, Image, SandboxSpec
+from harbor_env.sandboxes.machine import Machine
+
+_RESOURCES = ("cpus", "memory_mb", "storage_mb", "gpus")
+_TIME_FOR_A_WITNESS_SEC = 600
+_OTHERS_TO_ASK = 3
+
+
+class ProviderBackend(Backend):
+    """Sandboxes at one of Harbor's providers. `backend_class` makes a subclass for each."""
+
+    environment_class: ClassVar[Any]
+    provider_class: ClassVar[type[EnvironmentProvider]]
+
+    def __init__(self, options: BackendOptions) -> None:
+        super().__init__(options)
+        self._provider = self.provider_class(self.name, self.environment_class, options)
+        self._provider.require_ready()
+        self._sources: dict[str, Origin] = {}  # by the image's id
+        self._containers: weakref.WeakValueDictionary[str, ProviderContainer] = weakref.WeakValueDictionary()
+
+    async def pull_image(self, reference: str) -> Image:
+        return await self._probe(Origin(hashlib.sha256(reference.encode()).hexdigest(), reference), reference)
+
+    async def build_image(self, context: Path, digest: str) -> Image:
+        force_build = self.options.force_build or self.options.rebuild
+        source = await self._provider.source_of(context, digest, force_build=force_build)
+        return await self._probe(source, f"the image of {context}", force_build=force_build)
+
+    async def _probe(self, source: Origin, name: str, *, force_build: bool = False) -> Image:
+        """A provider gets an image only by starting a sandbox, so one is started for that alone."""
+        with contextlib.suppress(SandboxError):
+            await self._remove_leftovers()
+        lease = Lease(self._provider, SandboxOrder(source, is_probe=True, force_build=force_build))
+        await lease.start()
+        try:
+            source = await self._provider.keep_image(lease.environment, source)
+            image = await on_providers_loop(inspect_image(lease.environment, source.digest, source.reference or name))
+        except UnsupportedFeatureError:
+            raise
+        except Exception as error:
+            raise SandboxError(f"The {self.name} sandbox cannot run {name}. {lease.describe(error)}") from None
+        finally:
+            await lease.stop()
+        self._sources[image.id] = source
+        return image
+
+    async def start_container(self, spec: SandboxSpec) -> Container:
+        source = self._sources[spec.image.id]
+        resources = {name: getattr(spec, name) for name in _RESOURCES if getattr(spec, name)}
+        lease = Lease(self._provider, SandboxOrder(source, spec.network == "off", resources, spec.entrypoint_env))
+        await lease.start()
+        # Naming a user costs a look into /etc/passwd, which the agent may have broken.
+        root = None if spec.image.user == "0" else "root"
+        container = ProviderContainer(lease, root, lambda lost: self._find_outage(lost, source))
+        self._containers[container.id] = container
+        return container
+
+    async def launch(self, spec: SandboxSpec) -> Machine:
+        machine = await super().launch(spec)
+        host_disk = "/" if self._provider.shares_disk else ""
+        return dataclasses.replace(machine, ending=self._containers[machine.id].ending, host_disk=host_disk)
+
+    async def _find_outage(self, lost: ProviderContainer, source: Origin) -> str | None:
+        """Asks sandboxes that the lost one's agent cannot have touched: some that are running, or else a new one."""
+        known = [reference() for reference in self._containers.valuerefs()]
+        others = [each for each in known if each and each is not lost and each.is_in_use]
+        if any(await asyncio.gather(*(each.answers() for each in others[-_OTHERS_TO_ASK:]))):
+            return None
+        lease = Lease(self._provider, SandboxOrder(source, is_probe=True))
+        try:
+            await asyncio.wait_for(lease.start(), _TIME_FOR_A_WITNESS_SEC)
+            if await ProviderContainer(lease, None, lambda new: self._find_outage(new, source)).answers():
+                return None
+            return "A new one runs no command."
+        except Exception as error:
+            return lease.describe(error)[-500:]
+        finally:
+            with contextlib.suppress(SandboxError):
+                await lease.stop()
+
+    @classmethod
+    async def diagnose(cls) -> list[Finding]:
+        try:
+            return await super().diagnose()
+        except ValueError:
+            return [Finding(cls.name, False, "It needs options. `harbor-env run --dry-run` checks them.")]
+
+    @classmethod
+    async def clean(cls, *, images: bool) -> list[str]:
+        removed = [f"sandbox {name}" for name in await cls._remove_leftovers()]
+        left = abandoned(cls.name)
+        for folder in left:
+            shutil.rmtree(folder, ignore_errors=True)
+        if left:
+            names = ", ".join(folder.name for folder in left)
+            raise SandboxError(f"Harbor cannot reach these any more. End them at the provider: {names}")
+        if images:
+            removed += [f"image {name}" for name in await cls.provider_class.remove_images(cls.environment_class)]
+        return removed
+
+    @classmethod
+    async def _remove_leftovers(cls) -> list[str]:
+        removed = []
+        for folder in abandoned(cls.name):
+            if await cls.provider_class.remove_leftover(cls.environment_class, folder.name):
+                shutil.rmtree(folder, ignore_errors=True)
+                removed.append(folder.name)
+        return removed
+
+
+def backend_class(name: str, options: BackendOptions | None) -> type[Backend]:
+    """For "harbor:NAME". What a provider can do depends on its options, so without them it is given no capability."""
+    kind = find_class(name.removeprefix(PROVIDER_PREFIX))
+    provider_class = EngineProvider if issubclass(kind, DockerEnvironment) else EnvironmentProvider
+    members = {"name": name, "environment_class": kind, "provider_class": provider_class}
+    if options:
+        members["capabilities"] = provider_class(name, kind, options).find_capabilities()
+    return type(ProviderBackend.__name__, (ProviderBackend,), members)

@@ -1,0 +1,134 @@
+"""Harbor's providers that run Compose on a container engine: docker, podman and kata.
+
+Left to themselves they would build for every sandbox, remove the task's image afterwards, and wait 10 s in each stop.
+"""
+
+import asyncio
+import dataclasses
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from harbor_env.adapters.harbor.providers.provider import EnvironmentProvider, Origin, SandboxOrder
+from harbor_env.errors import SandboxError, TrialError
+from harbor_env.sandboxes import Capabilities
+from harbor_env.sandboxes.images.context import BuildContext
+from harbor_env.sandboxes.images.errors import build_error
+from harbor_env.sandboxes.spec import Recipe
+
+_REPOSITORY = "harbor-env-provider"
+_PATIENCE_SEC = 120
+_FAILED_BUILD = re.compile(r" build\. Return code: \d+\. Stdout: (.*)\. Stderr: ", re.DOTALL)
+
+
+class EngineProvider(EnvironmentProvider):
+    """Says what Harbor's interface cannot through a Compose file, and tidies up with the engine's own command."""
+
+    shares_disk = True
+
+    def _unusable_options(self) -> list[str]:
+        return [name for name in super()._unusable_options() if name not in ("network", "extra_hosts")]
+
+    def find_capabilities(self) -> Capabilities:
+        return dataclasses.replace(super().find_capabilities(), buildkit=_program(self.kind) == ("docker",))
+
+    def _arguments(self, order: SandboxOrder, folder: Path) -> dict[str, Any]:
+        overlay = folder / "overlay.json"
+        text = json.dumps({"services": {"main": self._service(order)}}, ensure_ascii=False)
+        overlay.write_text(text.replace("$", "$$"), "utf-8")
+        return {"extra_docker_compose": [overlay]}
+
+    def _service(self, order: SandboxOrder) -> dict[str, Any]:
+        options = self.options
+        hosts = [f"{host}:{address}" for host, address in options.extra_hosts.items()]
+        # Harbor would give the task's variables to Compose itself too, which runs on the host.
+        service: dict[str, Any] = {"environment": dict(order.env), "extra_hosts": hosts}
+        if order.offline or order.is_probe:  # Harbor 0.26's own way needs a registry, and leaves a route.
+            service["network_mode"] = "none"
+        elif options.network:
+            service["network_mode"] = options.network
+        if order.is_probe:  # The image's own may need the task's variables, or a network.
+            service |= {"entrypoint": ["env"], "healthcheck": {"test": ["CMD", "true"], "interval": "200ms"}}
+        if order.source.context:
+            service["build"] = {"extra_hosts": hosts, "no_cache": options.rebuild}
+            if options.network:
+                service["build"]["network"] = options.network
+        return service
+
+    async def stop(self, environment: Any) -> None:
+        try:
+            if not self.options.kwargs.get("keep_containers"):
+                await _remove_containers(self.kind, environment.session_id)
+        finally:
+            await environment.stop(delete=False)
+
+    async def source_of(self, context: Path, digest: str, *, force_build: bool) -> Origin:
+        if not force_build and await _engine(self.kind, "images", "--quiet", _tag(digest)):
+            return Origin(digest, _tag(digest))
+        return Origin(digest, context=context)
+
+    async def keep_image(self, environment: Any, source: Origin) -> Origin:
+        (container,) = await _of_project(self.kind, environment.session_id, "ps", "--all")
+        id, name = await _engine(self.kind, "inspect", "--format={{.Image}} {{.Config.Image}}", container)
+        if source.context:
+            await _engine(self.kind, "tag", id, _tag(source.digest))
+            await _engine(self.kind, "rmi", name)  # only the name, which Compose gave it after this one sandbox
+        return Origin(id.removeprefix("sha256:"), source.reference or _tag(source.digest))
+
+    def failure_to_start(self, error: Exception, order: SandboxOrder) -> TrialError:
+        build = _FAILED_BUILD.search(str(error))
+        if not (build and order.source.context):
+            return super().failure_to_start(error, order)
+        # Podman ends by saying that Compose failed, in words that read like a step's failure.
+        output = build[1].partition("Error: executing ")[0]
+        lines = [line for line in output.splitlines() if line.strip()] or [""]
+        reasons = [line for line in lines if line.lower().startswith(("error", "failed to solve"))]
+        return build_error(BuildContext(order.source.context, Recipe()), (reasons or lines)[-1].strip(), output)
+
+    @classmethod
+    async def remove_leftover(cls, kind: Any, name: str) -> bool:
+        await _remove_containers(kind, name)
+        for network in await _of_project(kind, name, "network", "ls"):
+            await _engine(kind, "network", "rm", network)
+        return True
+
+    @classmethod
+    async def remove_images(cls, kind: Any) -> list[str]:
+        names = await _engine(kind, "images", "--format={{.Repository}}:{{.Tag}}", _REPOSITORY)
+        ours = sorted({name for name in names if _REPOSITORY in name})
+        for name in ours:
+            await _engine(kind, "rmi", name)
+        return ours
+
+
+def _tag(digest: str) -> str:
+    return f"{_REPOSITORY}:{digest[:32]}"
+
+
+async def _remove_containers(kind: Any, project: str) -> None:
+    for container in await _of_project(kind, project, "ps", "--all"):
+        at_once = ["--time=0"] if _program(kind) == ("podman",) else []
+        await _engine(kind, "rm", "--force", "--volumes", *at_once, container)
+
+
+async def _of_project(kind: Any, project: str, *listing: str) -> list[str]:
+    return await _engine(kind, *listing, "--quiet", f"--filter=label=com.docker.compose.project={project}")
+
+
+def _program(kind: Any) -> tuple[str, ...]:
+    return tuple(kind.runtime().engine) if hasattr(kind, "runtime") else ("docker",)
+
+
+async def _engine(kind: Any, *arguments: str) -> list[str]:
+    """The words that the engine's command prints."""
+    command, pipe = [*_program(kind), *arguments], asyncio.subprocess.PIPE
+    process = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe)
+    try:
+        stdout, stderr = await asyncio.wait_for(process.communicate(), _PATIENCE_SEC)
+    except TimeoutError:
+        process.kill()
+        raise SandboxError(f"`{' '.join(command)}` did not end within {_PATIENCE_SEC} s.") from None
+    if process.returncode:
+        raise SandboxError(f"`{' '.join(command)}` failed: {stderr.decode(errors='replace').strip()}")
+    return stdout.decode().split()

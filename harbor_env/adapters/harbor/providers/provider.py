@@ -1,0 +1,174 @@
+"""One of Harbor's providers, as far as Harbor's common interface reaches."""
+
+import asyncio
+import inspect
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from harbor.models.task.config import EnvironmentConfig, NetworkMode, NetworkPolicy
+from harbor.models.trial.config import ResourceMode
+from harbor.models.trial.paths import TrialPaths
+
+from harbor_env import errors
+from harbor_env.adapters.harbor.providers.classes import require_known_options
+from harbor_env.jobs.secrets import secrets_among_options
+from harbor_env.sandboxes import BackendOptions, Capabilities
+from harbor_env.sandboxes.backend import Limit
+from harbor_env.trial.output.redaction import Redactor
+
+_LIMITS: dict[Limit, str] = {"cpus": "cpu", "memory_mb": "memory"}  # with Harbor's word for each
+# Harbor's Kubernetes provider writes "None" into the pod's requests for any of these that is not set.
+_FOR_A_POD = {"cpus": 1, "memory_mb": 2048, "storage_mb": 10240}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a provider makes a sandbox from: a ready-made image's name, or a folder with a Dockerfile."""
+
+    digest: str
+    reference: str | None = None
+    context: Path | None = None
+
+
+@dataclass(frozen=True)
+class SandboxOrder:
+    """One sandbox to ask a provider for."""
+
+    source: Origin
+    offline: bool = False
+    resources: Mapping[str, float] = field(default_factory=dict)  # by the keys of task.toml
+    env: Mapping[str, str] = field(default_factory=dict, repr=False)
+    is_probe: bool = False  # It only shows what the image is like, or that the provider works.
+    force_build: bool = False
+
+
+class EnvironmentProvider:
+    """Makes and ends Harbor's environments of one class, with the caller's options."""
+
+    shares_disk = False  # Filling a cloud's sandbox harms no other.
+
+    def __init__(self, name: str, kind: Any, options: BackendOptions) -> None:
+        """Raises ValueError for an option that cannot be honoured."""
+        require_known_options(name, kind, options.kwargs)
+        self.name, self.kind, self.options = name, kind, options
+        for option in self._unusable_options():
+            raise ValueError(f"{option} cannot be honoured in the {name} sandbox.")
+        self._redactor = Redactor((), secrets_among_options(options.kwargs))
+
+    def _unusable_options(self) -> list[str]:
+        options = self.options
+        given = {
+            "cache_limit_gb": options.cache_limit_gb,
+            "extra_hosts": options.extra_hosts,
+            "network": options.network not in (None, "none"),
+        }
+        return [name for name, value in given.items() if value]
+
+    def find_capabilities(self) -> Capabilities:
+        """Harbor states most of them only on an instance, and refuses to make one that asks for too much."""
+        refusal = self._refusal()
+        if refusal:
+            raise errors.SandboxError(f"The {self.name} sandbox cannot work here: {refusal}")
+        return Capabilities(
+            builds=True,
+            no_network=not self._refusal(offline=True),
+            gpus=not self._refusal(resources={"gpus": 1}),
+            limits=tuple(limit for limit in _LIMITS if self._policy(limit)),
+        )
+
+    def _refusal(self, **wishes: Any) -> str | None:
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                self.make(SandboxOrder(Origin("0" * 64, "any"), **wishes), Path(folder, "harbor-env-unstarted"))
+            except (Exception, SystemExit) as error:
+                return self.describe(error)
+        return None
+
+    def require_ready(self) -> None:
+        """Harbor's own look at credentials and programs. Blocks."""
+        try:
+            if inspect.signature(self.kind.preflight).parameters:
+                self.kind.preflight(dict(self.options.kwargs))
+            else:
+                self.kind.preflight()
+        except (Exception, SystemExit) as error:
+            raise errors.SandboxError(f"The {self.name} sandbox cannot work here: {self.describe(error)}") from None
+
+    def make(self, order: SandboxOrder, folder: Path) -> Any:
+        """An environment that is not started yet. It is named after `folder`, which holds its files."""
+        source, resources = order.source, dict(order.resources)
+        if self.kind.type() == "ack":
+            resources = _FOR_A_POD | resources
+        context = source.context or folder / "environment"
+        if source.reference:
+            context.mkdir(parents=True)
+            (context / "Dockerfile").write_text(f"FROM {source.reference}\n")  # Some providers insist on one.
+        paths = TrialPaths(trial_dir=folder / "trial")
+        paths.mkdir()
+        policies = {
+            f"{word}_enforcement_policy": self._policy(limit)
+            for limit, word in _LIMITS.items()
+            if limit in resources and self._policy(limit)
+        }
+        return self.kind(
+            environment_dir=context,
+            environment_name=f"harbor-env-{source.digest[:16]}",  # Providers keep images under this name.
+            session_id=folder.name,
+            trial_paths=paths,
+            task_env_config=EnvironmentConfig(docker_image=source.reference, **resources),
+            **policies,
+            **self._arguments(order, folder),
+            **self.options.kwargs,
+        )
+
+    def _arguments(self, order: SandboxOrder, folder: Path) -> dict[str, Any]:
+        mode = NetworkMode.NO_NETWORK if order.offline else NetworkMode.PUBLIC
+        return {"network_policy": NetworkPolicy(network_mode=mode), "persistent_env": dict(order.env)}
+
+    def _policy(self, limit: Limit) -> Any:
+        """The one that makes this a hard limit, if the provider declares that it can."""
+        declared, word = self.kind.resource_capabilities(), _LIMITS[limit]
+        if not getattr(declared, f"{word}_limit", False):
+            return None
+        return ResourceMode.GUARANTEE if getattr(declared, f"{word}_request") else ResourceMode.LIMIT
+
+    async def stop(self, environment: Any) -> None:
+        await environment.stop(delete=True)  # Without that, a cloud's sandbox runs on.
+
+    async def source_of(self, context: Path, digest: str, *, force_build: bool) -> Origin:
+        """A copy, since the provider reads it for every sandbox, and the task's folder may change meanwhile."""
+        folder = tempfile.mkdtemp(prefix="harbor-env-context-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        copy = Path(folder, "environment")
+        await asyncio.to_thread(shutil.copytree, context, copy, symlinks=True)
+        return Origin(digest, context=copy)
+
+    async def keep_image(self, environment: Any, source: Origin) -> Origin:
+        """What later sandboxes start from, given a first one that is running."""
+        return source
+
+    def failure_to_start(self, error: Exception, order: SandboxOrder) -> errors.TrialError:
+        source, said = order.source, self.describe(error)
+        if order.is_probe and source.reference:
+            return errors.ImagePullError(f"The {self.name} sandbox did not start from {source.reference}: {said}")
+        if order.is_probe and type(error).__name__ == "SandboxBuildFailedError":  # Its module differs by version.
+            return errors.SandboxBuildFailedError(f"The Dockerfile did not build in the {self.name} sandbox: {said}")
+        return errors.SandboxError(f"The {self.name} sandbox did not start: {said}")
+
+    def describe(self, error: BaseException | str) -> str:
+        """With none of the caller's secrets."""
+        return self._redactor.scrub(str(error) or repr(error))[-3000:]
+
+    @classmethod
+    async def remove_leftover(cls, kind: Any, name: str) -> bool:
+        """False where that cannot be done: Harbor's interface has no way back to a sandbox."""
+        return False
+
+    @classmethod
+    async def remove_images(cls, kind: Any) -> list[str]:
+        return []
