@@ -3,7 +3,7 @@
 import functools
 import json
 import subprocess
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -61,12 +61,16 @@ def remembered_disk_use(folder: Path, note: Path, as_root: Sequence[str] = ()) -
     return size
 
 
-def read_json(path: Path) -> Any:
-    """Each eviction reads thousands of these files, nearly all unchanged. Do not change what it returns."""
+def read_json(path: Path, pick: Callable[[Any], Any] | None = None) -> Any:
+    """Each eviction reads thousands of these files, nearly all unchanged. Do not change what it returns.
+
+    `pick` takes what is wanted from a large file, so that the rest is not kept in memory.
+    """
     status = path.stat()
-    return _read_json(path, status.st_mtime_ns, status.st_size)
+    return _read_json(path, pick, status.st_mtime_ns, status.st_size)
 
 
-@functools.lru_cache(maxsize=1 << 15)
-def _read_json(path: Path, *_version: int) -> Any:
-    return json.loads(path.read_bytes())
+@functools.lru_cache(maxsize=1 << 17)
+def _read_json(path: Path, pick: Callable[[Any], Any] | None, *_version: int) -> Any:
+    content = json.loads(path.read_bytes())
+    return pick(content) if pick else content

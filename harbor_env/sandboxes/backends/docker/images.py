@@ -17,7 +17,7 @@ from docker.errors import APIError, DockerException
 
 from harbor_env.errors import ImagePullError, SandboxBuildFailedError, UnsupportedFeatureError
 from harbor_env.sandboxes.backends.docker.buildkit import BuildKit
-from harbor_env.sandboxes.backends.docker.engine import Engine, explain
+from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError, explain
 from harbor_env.sandboxes.backends.docker.loading import LOADED, load
 from harbor_env.sandboxes.backends.docker.progress import follow
 from harbor_env.sandboxes.backends.docker.records import Records, engine_lease
@@ -89,7 +89,10 @@ class EngineImages:
             image = await self.require(name)
             ids = [base.id for base in bases]
             async with machine_wide_lock(f"docker record {image.id}"):
-                await self._engine.call(f"measure {name}", lambda api: self._records.add(api, image.id, name, ids))
+                try:
+                    await self._engine.call(f"measure {name}", lambda api: self._records.add(api, image.id, name, ids))
+                except EngineError as error:  # The trial can run all the same.
+                    logger.warning("%s is outside the cache's limit. %s", name, error)
             return image
 
         image = await uninterrupted(record())  # With no record it would stay for ever.

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import docker
 
+from harbor_env.sandboxes.backends.docker import build_cache
 from harbor_env.sandboxes.backends.docker.backend import KEPT, LABEL, LAYERS
 from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.backends.docker.images import REPOSITORY
@@ -31,7 +32,16 @@ async def clean_docker(*, images: bool) -> list[str]:
             await engine.find("remove a container", functools.partial(_remove_container, name))
             removed.append(f"container {name}")
     removed += await _clean_compose(engine)
-    for image in await engine.call("list images", lambda api: api.images()) if images else ():
+    if images:
+        shared = await engine.call("list its build cache", build_cache.shared_with_images)
+        removed += await _clean_images(engine)
+        await engine.call("prune its build cache", lambda api: build_cache.prune_no_longer_shared(api, shared))
+    return removed
+
+
+async def _clean_images(engine: Engine) -> list[str]:
+    removed = []
+    for image in await engine.call("list images", lambda api: api.images()):
         for tag in image["RepoTags"] or ():
             if tag.partition(":")[0] in (REPOSITORY, LOADED, LAYERS, KEPT):
                 try:

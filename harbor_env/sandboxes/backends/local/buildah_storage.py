@@ -5,13 +5,14 @@ another, and the old one is evicted whole.
 """
 
 import contextlib
+import json
 from pathlib import Path
 
 from harbor_env.sandboxes.backends.local.privileges import Privileges
 from harbor_env.sandboxes.cache.folders import remove_what_is_set_aside, set_aside
 from harbor_env.sandboxes.cache.holder import hold
 from harbor_env.sandboxes.cache.leases import last_use, seized
-from harbor_env.sandboxes.cache.section import Entry, read_json
+from harbor_env.sandboxes.cache.section import Entry
 from harbor_env.sandboxes.cache.sections import GIB, default_limit
 
 _NAME = "buildah"
@@ -73,6 +74,7 @@ def _number(storage: Path) -> int:
 
 def _size(storage: Path) -> int:
     """From buildah's own list, since the folder changes with each build and is slow to walk."""
+    listed = storage / "overlay-layers" / "layers.json"
     with contextlib.suppress(OSError, ValueError):
-        return sum(layer.get("diff-size", 0) for layer in read_json(storage / "overlay-layers" / "layers.json") or ())
+        return sum(layer.get("diff-size", 0) for layer in json.loads(listed.read_bytes()) or ())
     return 0

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from pathlib import Path
+from typing import Any
 
 from harbor_env.sandboxes.backends.local import buildah_storage
 from harbor_env.sandboxes.backends.local.privileges import Privileges, get_privileges
@@ -80,7 +81,7 @@ class StoreSection:
         images = {}
         for path in (self._store.folder / "images").iterdir():
             with contextlib.suppress(FileNotFoundError, ValueError):  # A power cut may leave an empty file.
-                images[path.name] = {each.removeprefix("sha256:") for each in read_json(path)["rootfs"]["diff_ids"]}
+                images[path.name] = read_json(path, _layers_of)
         return images
 
     def _loaded(self) -> set[str]:
@@ -103,3 +104,7 @@ class StoreSection:
                 with seized(NAMES_LEASE) as is_free:  # No one may point it at another image meanwhile.
                     if is_free and not self._store.config_file(read_json(path)["id"]).exists():
                         path.unlink()
+
+
+def _layers_of(config: dict[str, Any]) -> set[str]:
+    return {digest.removeprefix("sha256:") for digest in config["rootfs"]["diff_ids"]}
