@@ -6,21 +6,22 @@ import tarfile
 from harbor_env.sandboxes.supervisor.binary import host_architecture
 
 
-def tar_of(members):
+def tar_of(members, mode=0o644):
     """`members` maps a name to its bytes, or to fields of a TarInfo."""
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w") as archive:
         for name, content in members.items():
             member = tarfile.TarInfo(name)
+            member.mode = mode
             for field, value in (content if isinstance(content, dict) else {"size": len(content)}).items():
                 setattr(member, field, value)
             archive.addfile(member, None if isinstance(content, dict) else io.BytesIO(content))
     return buffer.getvalue()
 
 
-def write_image(path, layers, name="tiny:1", digests=None):
+def write_image(path, layers, name="tiny:1", digests=None, mode=0o644):
     """A `docker save` archive of the given layers, lowest first."""
-    tars = {f"{index}.tar": tar_of(layer) for index, layer in enumerate(layers)}
+    tars = {f"{index}.tar": tar_of(layer, mode) for index, layer in enumerate(layers)}
     digests = digests or [f"sha256:{hashlib.sha256(each).hexdigest()}" for each in tars.values()]
     config = {"os": "linux", "architecture": host_architecture(), "rootfs": {"type": "layers", "diff_ids": digests}}
     config["history"] = [{"created": "1970-01-01T00:00:00Z"}] * len(layers)

@@ -4,7 +4,6 @@ import asyncio
 import json
 import os
 import shlex
-import socket
 import subprocess
 import tarfile
 
@@ -17,7 +16,7 @@ from harbor_env.sandboxes.registry import make_backend
 from support.archives import write_image
 from support.cli import COMMAND, harbor_env, trials_of
 from support.needs import BASE_IMAGE, require
-from support.processes import wait_until
+from support.registry import image_registry, push
 from support.tasks import write_files
 
 pytestmark = pytest.mark.usefixtures("local", "no_engine")
@@ -53,19 +52,8 @@ def fresh(tmp_path, monkeypatch):
 
 @pytest.fixture
 def registry(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as placeholder:
-        address = placeholder.getsockname()
-    config = {"storage": {"filesystem": {"rootdirectory": str(tmp_path)}}, "http": {"addr": f"127.0.0.1:{address[1]}"}}
-    write_files(tmp_path, {"registry.yml": json.dumps({"version": 0.1} | config)})
-
-    def answers():
-        with socket.socket() as probe:
-            return probe.connect_ex(address) == 0
-
-    with subprocess.Popen(["docker-registry", "serve", tmp_path / "registry.yml"], stderr=subprocess.DEVNULL) as server:
-        wait_until(answers)
-        yield f"127.0.0.1:{address[1]}"
-        server.terminate()
+    with image_registry(tmp_path) as address:
+        yield address
 
 
 async def assert_is_the_layered_image(backend, image):
@@ -94,9 +82,7 @@ async def test_loading_an_archive(fresh, tmp_path, form):
 
 async def test_pulling_and_building_from_a_registry(fresh, registry, tmp_path):
     source, name = write_image(tmp_path / "source.tar", LAYERS), f"{registry}/team/tiny"
-    subprocess.run(
-        ["skopeo", "copy", "-q", "--dest-tls-verify=false", f"docker-archive:{source}", f"docker://{name}"], check=True
-    )
+    push(source, name)
     others = [make_backend("local", BackendOptions()) for _ in range(3)]
     images = await asyncio.gather(*(each.pull(name) for each in others))
     assert len({image.id for image in images}) == 1
@@ -107,9 +93,7 @@ async def test_pulling_and_building_from_a_registry(fresh, registry, tmp_path):
 
 async def test_a_public_image_is_pulled_despite_a_missing_helper(fresh, registry, tmp_path, monkeypatch):
     source, name = write_image(tmp_path / "source.tar", LAYERS), f"{registry}/public"
-    subprocess.run(
-        ["skopeo", "copy", "-q", "--dest-tls-verify=false", f"docker-archive:{source}", f"docker://{name}"], check=True
-    )
+    push(source, name)
     config = {"credsStore": "missing", "credHelpers": {registry: "missing"}}
     with monkeypatch.context() as patch:
         patch.setenv("DOCKER_CONFIG", str(write_files(tmp_path / "docker", {"config.json": json.dumps(config)})))

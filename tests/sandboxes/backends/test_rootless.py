@@ -57,10 +57,13 @@ def test_with_subordinate_ids(home, model):
     write_task(home / "task", dockerfile=dockerfile, toml="[environment]\nmemory_mb = 300", check=check)
     flags = ["--run-command", f"id -un > who; {curl(flags='-f')}", "--install", "echo yes > /installed", "-m", "policy"]
     script = f"harbor-env load code/{BASE_ARCHIVE.relative_to(ROOT)}; harbor-env run task --job-name job "
-    script += f"--base-url {model.url} {shlex.join(flags)}; harbor-env clean --images"
+    script += f"--base-url {model.url} {shlex.join(flags)} --cache-limit-gb 0.000001; "
+    script += "(cd .cache/harbor-env/images; ls -A layers; ls -A | grep -e buildah -e evicted || :) > left; "
+    script += "harbor-env clean --images"
     result = as_nobody(home, script, subordinate_ids=True)["task"]
     assert (result["error"], result["reward"], len(model.requests)) == (None, 1, 1)
     assert result["unenforced"] == ["memory_mb", "max_processes"]  # This user has been given no cgroup.
+    assert len((home / "left").read_text().split()) == 1  # The loaded image's layer alone was not evicted.
     assert not (home / ".cache/harbor-env/images").exists()
 
 
