@@ -15,9 +15,9 @@ from harbor_env.adapters.harbor.providers.classes import find_class
 from harbor_env.adapters.harbor.providers.container import ProviderContainer
 from harbor_env.adapters.harbor.providers.engine import EngineProvider
 from harbor_env.adapters.harbor.providers.inspection import inspect_image
-from harbor_env.adapters.harbor.providers.lease import Lease, abandoned
 from harbor_env.adapters.harbor.providers.loop import on_providers_loop
 from harbor_env.adapters.harbor.providers.provider import EnvironmentProvider, Origin, SandboxOrder
+from harbor_env.adapters.harbor.providers.rental import Rental, abandoned
 from harbor_env.config.harbor_refusals import PROVIDER_PREFIX
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes import Backend, BackendOptions, Container, Finding, Image, SandboxSpec
@@ -53,28 +53,28 @@ class ProviderBackend(Backend):
         """A provider gets an image only by starting a sandbox, so one is started for that alone."""
         with contextlib.suppress(SandboxError):
             await self._remove_leftovers()
-        lease = Lease(self._provider, SandboxOrder(source, is_probe=True, force_build=force_build))
-        await lease.start()
+        rental = Rental(self._provider, SandboxOrder(source, is_probe=True, force_build=force_build))
+        await rental.start()
         try:
-            source = await self._provider.keep_image(lease.environment, source)
-            image = await on_providers_loop(inspect_image(lease.environment, source.digest, source.reference or name))
+            source = await self._provider.keep_image(rental.environment, source)
+            image = await on_providers_loop(inspect_image(rental.environment, source.digest, source.reference or name))
         except UnsupportedFeatureError:
             raise
         except Exception as error:
-            raise SandboxError(f"The {self.name} sandbox cannot run {name}. {lease.describe(error)}") from None
+            raise SandboxError(f"The {self.name} sandbox cannot run {name}. {rental.describe(error)}") from None
         finally:
-            await lease.stop()
+            await rental.stop()
         self._sources[image.id] = source
         return image
 
     async def start_container(self, spec: SandboxSpec) -> Container:
         source = self._sources[spec.image.id]
         resources = {name: getattr(spec, name) for name in _RESOURCES if getattr(spec, name)}
-        lease = Lease(self._provider, SandboxOrder(source, spec.network == "off", resources, spec.entrypoint_env))
-        await lease.start()
+        rental = Rental(self._provider, SandboxOrder(source, spec.network == "off", resources, spec.entrypoint_env))
+        await rental.start()
         # Naming a user costs a look into /etc/passwd, which the agent may have broken.
         root = None if spec.image.user == "0" else "root"
-        container = ProviderContainer(lease, root, lambda lost: self._find_outage(lost, source))
+        container = ProviderContainer(rental, root, lambda lost: self._find_outage(lost, source))
         self._containers[container.id] = container
         return container
 
@@ -89,17 +89,17 @@ class ProviderBackend(Backend):
         others = [each for each in known if each and each is not lost and each.is_in_use]
         if any(await asyncio.gather(*(each.answers() for each in others[-_OTHERS_TO_ASK:]))):
             return None
-        lease = Lease(self._provider, SandboxOrder(source, is_probe=True))
+        rental = Rental(self._provider, SandboxOrder(source, is_probe=True))
         try:
-            await asyncio.wait_for(lease.start(), _TIME_FOR_A_WITNESS_SEC)
-            if await ProviderContainer(lease, None, lambda new: self._find_outage(new, source)).answers():
+            await asyncio.wait_for(rental.start(), _TIME_FOR_A_WITNESS_SEC)
+            if await ProviderContainer(rental, None, lambda new: self._find_outage(new, source)).answers():
                 return None
             return "A new one runs no command."
         except Exception as error:
-            return lease.describe(error)[-500:]
+            return rental.describe(error)[-500:]
         finally:
             with contextlib.suppress(SandboxError):
-                await lease.stop()
+                await rental.stop()
 
     @classmethod
     async def diagnose(cls) -> list[Finding]:

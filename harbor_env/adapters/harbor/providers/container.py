@@ -14,8 +14,8 @@ import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 
-from harbor_env.adapters.harbor.providers.lease import Lease
 from harbor_env.adapters.harbor.providers.loop import on_providers_loop, without_exit
+from harbor_env.adapters.harbor.providers.rental import Rental
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes import Container, ExecResult
 from harbor_env.sandboxes.machine import Ending
@@ -34,14 +34,14 @@ class ProviderContainer(Container):
 
     def __init__(
         self,
-        lease: Lease,
+        rental: Rental,
         root: str | None,
         find_outage: Callable[["ProviderContainer"], Awaitable[str | None]],
     ) -> None:
         """`root` is the user to ask for. `find_outage` says what is wrong with the provider, if anything is."""
-        self.id = lease.name
+        self.id = rental.name
         self.is_in_use = True
-        self._lease, self._root, self._find_outage = lease, root, find_outage
+        self._rental, self._root, self._find_outage = rental, root, find_outage
         self._files = (f"/dev/.harbor-env-{uuid.uuid4().hex[:8]}.{number}" for number in itertools.count())
         self._spent_files: list[str] = []
         self._inquiry: asyncio.Future[str | None] | None = None
@@ -55,15 +55,15 @@ class ProviderContainer(Container):
         return await on_providers_loop(self._run(both))
 
     async def upload(self, source: Path, target: str) -> None:
-        await self._copy(lambda: self._lease.environment.upload_file(source, target))
+        await self._copy(lambda: self._rental.environment.upload_file(source, target))
 
     async def download(self, source: str, target: Path) -> None:
-        await self._copy(lambda: self._lease.environment.download_file(source, target))
+        await self._copy(lambda: self._rental.environment.download_file(source, target))
 
     async def stop(self) -> None:
         self.is_in_use = False
         try:
-            await self._lease.stop()
+            await self._rental.stop()
         finally:
             await on_providers_loop(self._drop_inquiry())
 
@@ -87,7 +87,7 @@ class ProviderContainer(Container):
         try:
             await on_providers_loop(in_time())
         except Exception as error:
-            raise SandboxError(f"A copy to or from {self.id} failed: {self._lease.describe(error)}") from None
+            raise SandboxError(f"A copy to or from {self.id} failed: {self._rental.describe(error)}") from None
 
     async def _run(self, commands: str) -> ExecResult:
         file = next(self._files)
@@ -138,15 +138,15 @@ class ProviderContainer(Container):
     async def _call(self, script: str) -> tuple[str | None, str]:
         """What the script answered, or else what the provider said."""
         try:
-            call = self._lease.environment.exec(script, cwd="/", user=self._root)
+            call = self._rental.environment.exec(script, cwd="/", user=self._root)
             result = await asyncio.wait_for(without_exit(call), _LONGEST_CALL_SEC)
         except Exception as error:
-            return None, self._lease.describe(error)[-300:]
+            return None, self._rental.describe(error)[-300:]
         answer = _ANSWER.search(result.stdout or "")
         if answer:
             return answer[1], ""
         said = f"{result.stdout or ''} {result.stderr or ''}".strip() or f"Status {result.return_code}."
-        return None, self._lease.describe(said)[-300:]
+        return None, self._rental.describe(said)[-300:]
 
 
 def _once(commands: str, file: str, spent: Sequence[str]) -> str:

@@ -19,7 +19,7 @@ _TIME_TO_FINISH_STARTING_SEC = 20
 _TIME_TO_STOP_SEC = 300
 
 
-class Lease:
+class Rental:
     """An environment of Harbor's. A folder of its name stays claimed for as long as it may exist."""
 
     environment: Any
