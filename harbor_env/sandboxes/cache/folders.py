@@ -57,8 +57,11 @@ class FolderSection:
     def sweep(self) -> None:
         remove_what_is_set_aside(self._folder, self._as_root)
         for note in self._sizes.glob("*"):
-            if not (self._folder / note.name.rpartition("-")[0]).exists():
-                note.unlink(missing_ok=True)
+            name, _, inode = note.name.rpartition("-")
+            with contextlib.suppress(FileNotFoundError):
+                if str((self._folder / name).stat().st_ino) == inode:
+                    continue
+            note.unlink(missing_ok=True)
 
     def outside_the_limit(self) -> dict[str, int]:
         return {}

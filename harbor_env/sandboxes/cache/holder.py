@@ -88,15 +88,12 @@ def holding_if_no_one_is() -> contextlib.AbstractAsyncContextManager[None]:
 
 async def hold(name: str) -> bytes:
     """Take a lease for the rest of the `holding` block. Returns its mark."""
-    return await _holder().hold(name)
+    holder = _current.get()
+    assert holder, "only in a `holding` block"
+    return await holder.hold(name)
 
 
 def make_room(limit_gb: float | None) -> None:
-    """Call this in a `holding` block, after adding to the cache."""
-    _holder().make_room(limit_gb)
-
-
-def _holder() -> Holder:
-    holder = _current.get()
-    assert holder, "only in a `holding` block"
-    return holder
+    """Call this after adding to the cache. It returns at once, and any `holding` block waits for it at its end."""
+    holder = _current.get() or Holder()
+    holder.make_room(limit_gb)

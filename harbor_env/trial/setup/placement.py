@@ -22,7 +22,7 @@ async def placed(
         async with holding():
             yield provider
         return
-    async with provider.reserve(await needs_of(task, settings, reference)) as backend:
+    async with holding(), provider.reserve(await needs_of(task, settings, reference)) as backend:
         yield backend
 
 

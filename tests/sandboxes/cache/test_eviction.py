@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,7 @@ from harbor_env.sandboxes.cache.section import disk_use
 from harbor_env.sandboxes.registry import make_backend
 from harbor_env.sources import load_task
 from harbor_env.version import VERSION
+from support.cli import harbor_env, trials_of
 from support.small_images import MIB
 from support.tasks import write_files
 
@@ -117,6 +119,24 @@ async def test_fifty_images_run_under_a_limit_that_holds_ten(way, images, cache,
     print(f"\n{way}: limit {limit * 1024:.1f} MiB, peak {max(sizes) / MIB:.1f}, at the end {size() / MIB:.1f}")
     assert limit * 0.5 < size() / (1 << 30) < limit * 1.05
     assert max(sizes) / (1 << 30) < limit * 2
+
+
+@pytest.mark.parametrize(
+    ("sandbox", "builder"),
+    [("local", []), ("docker", []), ("docker", ["--network", "bridge"])],
+    ids=["buildah", "buildkit", "classic"],
+    indirect=["sandbox"],
+)
+def test_processes_that_evict_each_others_images_lose_no_trial(sandbox, builder, images, tmp_path):
+    for label in range(4):
+        images.task(label, built=label < 2)
+    flags = ["--sandbox", sandbox, "--cache-limit-gb", "0.000001", "--max-retries", "0", "-k", "3", "-n", "2", *builder]
+    with ThreadPoolExecutor() as pool:
+        list(
+            pool.map(lambda job: harbor_env("run", tmp_path / "tasks", "-o", tmp_path, "--job-name", job, *flags), "ab")
+        )
+    results = [trial["harbor_env"] for job in "ab" for trial in trials_of(tmp_path / job)]
+    assert [(result["reward"], result["error"]) for result in results] == [(1, None)] * 24
 
 
 async def test_the_least_recently_used_go_and_a_shared_layer_counts_once(sandbox, images, labels):
