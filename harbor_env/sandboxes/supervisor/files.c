@@ -69,9 +69,15 @@ void read_file(struct request *request) {
     if (fd < 0) return answer(request->id, -1);
     long offset = number(request), most = number(request), size;
     struct buffer content = {0};
-    reserve(&content, most);
-    while ((size = sys(pread64, fd, content.bytes + content.size, most - content.size, offset + content.size)) > 0)
+    /* Little at first, since most files are small and /proc allocates all that is asked for. */
+    for (;;) {
+        long wanted = content.size < 4096 ? 4096 : most;
+        if (wanted > most - (long)content.size) wanted = most - content.size;
+        reserve(&content, wanted);
+        size = sys(pread64, fd, content.bytes + content.size, wanted, offset + content.size);
+        if (size <= 0) break;
         content.size += size;
+    }
     if (size < 0) answer(request->id, -1);
     else emit(DONE, request->id, content.bytes, content.size);
     release(&content);

@@ -3,6 +3,8 @@
 #include <sys/prctl.h>
 #include <sys/signalfd.h>
 
+#define MOST_KEPT_BYTES (12 * CHUNK)
+
 static void (*const handlers[])(struct request *) = {
     [SPAWN] = spawn,
     [SIGNAL] = send_signal,
@@ -48,7 +50,8 @@ static void serve_runner(void) {
         else emit_number(FAILED, header.id, ENOSYS);
         used += sizeof header + header.size;
     }
-    consume(&inbox, used);
+    if (used == inbox.size && inbox.capacity <= MOST_KEPT_BYTES) inbox.size = 0; /* and it stays mapped */
+    else if (used) consume(&inbox, used);
 }
 
 int main(int count, char **arguments) {
@@ -71,7 +74,7 @@ int main(int count, char **arguments) {
         fds[1] = (struct pollfd){children, POLLIN, 0};
         struct stream *polled[MAX_STREAMS + 2];
         int watched = 2;
-        for (struct stream *stream = streams; stream < streams + MAX_STREAMS; stream++) {
+        for (struct stream *stream = streams; stream < streams_end; stream++) {
             short events = wanted_events(stream);
             if (!events) continue;
             polled[watched] = stream;

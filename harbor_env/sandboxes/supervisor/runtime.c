@@ -67,8 +67,15 @@ int strcmp(const char *left, const char *right) {
     return (unsigned char)*left - (unsigned char)*right;
 }
 
+static struct buffer spare; /* Mapping memory for each request would cost more than the request. */
+
 void reserve(struct buffer *buffer, size_t more) {
     if (buffer->size + more <= buffer->capacity) return;
+    if (!buffer->bytes && spare.capacity >= more) {
+        *buffer = spare;
+        spare = (struct buffer){0};
+        return;
+    }
     size_t capacity = (2 * (buffer->size + more) + CHUNK) & -CHUNK;
     long address = buffer->bytes ? sys(mremap, buffer->bytes, buffer->capacity, capacity, MREMAP_MAYMOVE)
                                  : sys(mmap, 0, capacity, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -83,12 +90,13 @@ void append(struct buffer *buffer, const void *bytes, size_t size) {
     buffer->size += size;
 }
 
-/* An emptied buffer is given back: our memory counts towards the task's limit. */
+/* An emptied buffer is given back, but for one small one: our memory counts towards the task's limit. */
 void consume(struct buffer *buffer, size_t size) {
     buffer->size -= size;
     if (buffer->size && size) memmove(buffer->bytes, buffer->bytes + size, buffer->size);
     if (buffer->size) return;
-    if (buffer->bytes) sys(munmap, buffer->bytes, buffer->capacity);
+    if (!spare.bytes && buffer->capacity <= 2 * CHUNK) spare = *buffer;
+    else if (buffer->bytes) sys(munmap, buffer->bytes, buffer->capacity);
     *buffer = (struct buffer){0};
 }
 

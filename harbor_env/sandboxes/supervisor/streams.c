@@ -6,7 +6,7 @@
 
 #define MAX_CONNECTIONS 256 /* leaves room in the table for the verifier's output */
 
-struct stream streams[MAX_STREAMS];
+struct stream streams[MAX_STREAMS], *streams_end = streams;
 static int connections;
 
 struct stream *open_stream(enum stream_kind kind, int fd, uint32_t id) {
@@ -14,6 +14,7 @@ struct stream *open_stream(enum stream_kind kind, int fd, uint32_t id) {
         if (stream->kind != UNUSED) continue;
         sys(fcntl, fd, F_SETFL, O_NONBLOCK);
         *stream = (struct stream){.kind = kind, .fd = fd, .id = id};
+        if (stream >= streams_end) streams_end = stream + 1;
         connections += kind == CONNECTION;
         return stream;
     }
@@ -30,7 +31,7 @@ static void close_stream(struct stream *stream) {
 }
 
 static struct stream *find_socket(uint32_t id) {
-    for (struct stream *stream = streams; stream < streams + MAX_STREAMS; stream++)
+    for (struct stream *stream = streams; stream < streams_end; stream++)
         if (stream->id == id && stream->kind != UNUSED && stream->kind != OUTPUT) return stream;
     return NULL;
 }
@@ -59,7 +60,7 @@ static long forward(struct stream *stream) {
 
 /* Forward what an ended command left in its pipes. They stay open: a daemon may still write to them. */
 void finish_output(uint32_t id) {
-    for (struct stream *stream = streams; stream < streams + MAX_STREAMS; stream++) {
+    for (struct stream *stream = streams; stream < streams_end; stream++) {
         if (stream->kind != OUTPUT || stream->id != id) continue;
         int waiting = 0;
         sys(ioctl, stream->fd, FIONREAD, &waiting);

@@ -73,7 +73,7 @@ void emit_number(uint8_t kind, uint32_t id, long);
 void answer(uint32_t id, long status);
 
 /* streams.c */
-extern struct stream streams[MAX_STREAMS];
+extern struct stream streams[MAX_STREAMS], *streams_end; /* None from streams_end on was ever used. */
 struct stream *open_stream(enum stream_kind, int fd, uint32_t id);
 short wanted_events(const struct stream *);
 void serve_stream(struct stream *, short events);
