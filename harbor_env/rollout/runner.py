@@ -27,6 +27,7 @@ from harbor_env.rollout.streaming import as_they_finish, cancel_and_wait
 from harbor_env.sandboxes import Backend, BackendOptions
 from harbor_env.sandboxes.backend import Cluster
 from harbor_env.sandboxes.registry import make_provider, require_sandbox_name
+from harbor_env.sandboxes.spares import Spares
 from harbor_env.tasks import Task
 from harbor_env.trial.grading.controls import ControlAgent
 from harbor_env.trial.hooks import Hooks
@@ -65,19 +66,25 @@ class Runner:
         self._agent = _agent_of(self.config)
         self._providers: dict[str, Backend | Cluster] = {}
         self._running: set[asyncio.Task[TrialResult]] = set()
+        self._spares: dict[asyncio.AbstractEventLoop, Spares] = {}  # only within `async with`, which ends them
 
     async def __aenter__(self) -> Self:
         """Fails at once if the sandbox cannot work here."""
         self.connect()
+        self._spares.setdefault(asyncio.get_running_loop(), Spares())
         return self
 
     async def __aexit__(self, *_: object) -> None:
         """Stops this event loop's rollouts that are still running, and waits until their sandboxes are gone."""
         loop = asyncio.get_running_loop()
-        await cancel_and_wait(task for task in list(self._running) if task.get_loop() is loop)
+        try:
+            await cancel_and_wait(task for task in list(self._running) if task.get_loop() is loop)
+        finally:
+            if loop in self._spares:
+                await self._spares.pop(loop).close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_providers": {}, "_running": set()}
+        return vars(self) | {"_providers": {}, "_running": set(), "_spares": {}}
 
     def with_options(self, **options: Unpack[Options]) -> Self:
         """A Runner that differs in these options, and shares this one's connections and images."""
@@ -268,6 +275,7 @@ class Runner:
             log_folder=attempt.log_folder,
             run_control=self._run_control,
             installed=self._agent,  # in a control too: what an install breaks is not the policy's doing
+            spares=self._spares.get(asyncio.get_running_loop()),
         )
 
     async def _run_control(self, task: Task, name: ControlAgent, config: TrialConfig, hooks: Hooks) -> TrialResult:

@@ -54,6 +54,7 @@ class Capabilities:
     layers: bool = False  # What an install script leaves is kept as an image.
     protected_supervisor: bool = False  # Not even root in the sandbox can end it or speak for it.
     stand_in_image: bool = False
+    starts_ahead: bool = False  # A sandbox costs so little that a spare one may be kept waiting.
     test_caches: bool = False  # Copying 100 MB into a sandbox takes less than downloading it there.
 
 

@@ -13,6 +13,7 @@ from harbor_env.gateway import Json, Session, Turn
 from harbor_env.gateway.atif import instruction_as_atif, to_atif
 from harbor_env.sandboxes import Backend, Image, Sandbox
 from harbor_env.sandboxes.backend import Cluster
+from harbor_env.sandboxes.spares import Spares
 from harbor_env.scoring.metrics import meets_minimum
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.paths import AGENT_LOGS
@@ -61,6 +62,7 @@ class Trial:
         log_folder: LogFolder | None,
         run_control: RunControl,
         installed: Agent,
+        spares: Spares | None,
     ) -> None:
         self.task = task
         self.recorder = TrialRecorder(task, settings, provider.name)
@@ -73,6 +75,7 @@ class Trial:
         self._session = session
         self._hooks = hooks
         self._run_control = run_control
+        self._spares = spares if isinstance(provider, Backend) else None
         self._environment = agent_environment(task, settings)
         self._logs = Logs(log_folder, self.recorder.redactor)
         self._place = contextlib.AsyncExitStack()  # on a cluster
@@ -151,7 +154,7 @@ class Trial:
     async def _start(self) -> None:
         await self._get_images()
         with self.recorder.phase("environment_setup"):
-            self.sandbox = await self._environment.launch(self._backend, self._image)
+            self.sandbox = await self._environment.launch(self._backend, self._image, self._spares)
             self._place.push_async_callback(self._stop)
             await self._prepare_sandbox()
         with self.recorder.phase("agent_setup"):

@@ -15,6 +15,7 @@ from harbor_env.sandboxes.backends.local import stand_in
 from harbor_env.sandboxes.files import in_batches
 from harbor_env.sandboxes.network.proxies import proxy_variables
 from harbor_env.sandboxes.pending_layers import fill_pending_layer
+from harbor_env.sandboxes.spares import Spares
 from harbor_env.tasks.config import EnvironmentConfig
 from harbor_env.tasks.network import NetworkPolicy
 from harbor_env.tasks.paths import LOG_FOLDERS
@@ -101,7 +102,7 @@ class Environment:
             )
         return image
 
-    async def launch(self, backend: Backend, image: Image) -> Sandbox:
+    async def launch(self, backend: Backend, image: Image, spares: Spares | None = None) -> Sandbox:
         config, settings = self.config, self._settings
         offline = backend.options.network == "none" or {policy.mode for policy in self.policies} == {"no-network"}
         network: Literal["off", "relayed", "on"]
@@ -127,7 +128,8 @@ class Environment:
             entrypoint_env=env if settings.rules.entrypoint_sees_task_env else {},
         )
         async with self._in_time("The sandbox did not start"):
-            sandbox = Sandbox(await backend.launch(spec), spec.image, env, config.workdir)
+            machine = await (spares.launch(backend, spec) if spares else backend.launch(spec))
+        sandbox = Sandbox(machine, spec.image, env, config.workdir)
         await fill_pending_layer(sandbox.machine, spec.image)
         sandbox.has_sidecars = bool(self._project and self._project.has_sidecars)
         if spec.network == "relayed":

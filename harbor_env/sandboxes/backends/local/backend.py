@@ -45,6 +45,7 @@ class LocalBackend(Backend):
         layers=True,
         protected_supervisor=True,
         stand_in_image=True,
+        starts_ahead=True,
         test_caches=True,
     )
 
@@ -129,6 +130,7 @@ class LocalBackend(Backend):
             relayed=spec.network == "relayed",
             systemd=abilities.systemd,
             devices=abilities.devices,
+            runtime=abilities.runtime,
         )
         layers = self._store.layers(spec.image.id) or [self._scratch / "root"]
         overlays = stand_in.overlays_with_host(layers) if self.options.stand_in_image else {"": layers}

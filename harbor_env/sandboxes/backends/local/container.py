@@ -1,4 +1,4 @@
-"""One runc container and its scratch folder."""
+"""One container and its scratch folder."""
 
 import asyncio
 import contextlib
@@ -42,7 +42,7 @@ def scratch_dir() -> Path:
 
 
 class RuncContainer:
-    """A runc container, and the shell that sets up its mounts and clears up after it."""
+    """A container of runc or crun, and the shell that sets up its mounts and clears up after it."""
 
     link: Link
 
@@ -58,10 +58,11 @@ class RuncContainer:
         self._memory: MemoryWatch | None = None
 
     async def pid(self) -> int:
-        while not (self.folder / "pid").exists():  # runc writes it a moment after the supervisor starts.
+        while True:  # The runtime writes it a moment after the supervisor starts, and crun makes the file first.
+            with contextlib.suppress(FileNotFoundError, ValueError):
+                return int((self.folder / "pid").read_bytes())
             self.link.raise_if_lost()
             await asyncio.sleep(0.002)
-        return int((self.folder / "pid").read_text())
 
     async def start(
         self, filesystem: Filesystem, confinement: Confinement, keep_changes_in: Path | None = None
@@ -94,6 +95,10 @@ class RuncContainer:
         reader, writer = await asyncio.open_unix_connection(sock=self._socket, limit=1 << 20)
         self.link = Link(self._output(reader), writer)
         await self.link.ask(Request.REMOVE, SUPERVISOR)
+        try:
+            confinement.runtime.after_start(self.name)
+        except OSError as error:
+            raise SandboxError(f"The sandbox's devices could not be limited: {error}") from error
         if confinement.memory_mb:
             self._memory = MemoryWatch(await self.pid())
             self._open.callback(self._memory.close)
@@ -119,7 +124,7 @@ class RuncContainer:
         """No process in the container can do that to its process 1."""
         try:
             return b"\nState:\tT" in Path(f"/proc/{int((self.folder / 'pid').read_text())}/status").read_bytes()
-        except OSError:
+        except (OSError, ValueError):
             return False
 
     async def stop(self) -> None:

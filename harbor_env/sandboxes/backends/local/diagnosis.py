@@ -35,11 +35,8 @@ async def diagnose_local() -> AsyncIterator[Finding]:
         yield Finding("local", False, str(error))
         return
     free = shutil.disk_usage(cache_dir()).free >> 30
-    yield Finding(
-        "local",
-        True,
-        f"runc, {'rootless' if backend.privileges.rootless else 'as root'}; {free} GiB free in {cache_dir()}",
-    )
+    user = "rootless" if backend.privileges.rootless else "as root"
+    yield Finding("local", True, f"{abilities.runtime.name}, {user}; {free} GiB free in {cache_dir()}")
     yield _layers(Store(backend.privileges))
     yield Finding("local: users", backend.privileges.all_users, "" if backend.privileges.all_users else _USERS_REMEDY)
     missing = [limit for limit in LIMITS if limit not in abilities.limits]

@@ -37,13 +37,14 @@ class LaunchScript:
     confinement: Confinement
 
     def text(self, keep_changes_in: Path | None) -> str:
-        runc = ["runc", "--root", str(self.folder / "state")]
+        runc = self.confinement.runtime.command(self.folder)
         if self.confinement.systemd:
             runc.append("--systemd-cgroup")
         if not self.confinement.has_cgroup:
             runc.append("--rootless=true")  # which lets it do without a cgroup
         runc += ["run", "--no-new-keyring", "--preserve-fds=1", "--pid-file", "pid", self.name]
         steps = [
+            *self.confinement.runtime.first_steps(),
             *self._disk_steps(),
             *self._mount_steps(),
             shlex.join(runc),

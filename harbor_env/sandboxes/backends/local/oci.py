@@ -8,6 +8,7 @@ from typing import Any
 
 from harbor_env.sandboxes.backends.local import seccomp
 from harbor_env.sandboxes.backends.local.privileges import Privileges
+from harbor_env.sandboxes.backends.local.runtime import RUNC, Runtime
 from harbor_env.sandboxes.supervisor.binary import SUPERVISOR
 
 _CAPABILITIES = """
@@ -35,6 +36,7 @@ class Confinement:
     storage_mb: int | None = None
     devices: bool = False  # It may make device files, which is safe only where a cgroup says which it may open.
     unused_device: bool = False  # to find that out with
+    runtime: Runtime = RUNC
 
     @property
     def has_cgroup(self) -> bool:
@@ -71,7 +73,9 @@ def runtime_config(
         "mounts": [*_mounts(confinement, privileges), *_bind_mounts(binds, confinement, privileges)],
         "linux": {
             "namespaces": [{"type": kind} for kind in namespaces],
-            "cgroupsPath": f":harbor_env:{name[-16:]}" if confinement.systemd else "",
+            "cgroupsPath": f":harbor_env:{name[-16:]}"
+            if confinement.systemd
+            else confinement.runtime.cgroup_path(name),
             "resources": _resources(confinement),
             "devices": devices,
             "sysctl": {} if confinement.host_network else {"net.ipv4.ip_unprivileged_port_start": "0"},

@@ -12,6 +12,7 @@ from harbor_env.sandboxes.backends.local.container import RuncContainer
 from harbor_env.sandboxes.backends.local.launch_script import Filesystem
 from harbor_env.sandboxes.backends.local.oci import UNUSED_DEVICE, Confinement
 from harbor_env.sandboxes.backends.local.privileges import Privileges
+from harbor_env.sandboxes.backends.local.runtime import RUNC, Runtime, find_crun
 from harbor_env.sandboxes.files import Files
 from harbor_env.sandboxes.lifetime import uninterrupted
 
@@ -32,10 +33,18 @@ class HostSupport:
     limits: frozenset[str] = frozenset()
     systemd: bool = False
     devices: bool = False
+    runtime: Runtime = RUNC
 
 
 async def probe(scratch: Path, privileges: Privileges) -> HostSupport:
     """Raises SandboxError if no sandbox can start at all."""
+    crun = find_crun(privileges)
+    if crun:  # It serves only where it enforces everything.
+        trying = replace(_ALL_LIMITS, devices=True, unused_device=True, runtime=crun)
+        with contextlib.suppress(SandboxError):
+            async with _probe_container(scratch, privileges, trying) as files:
+                if await _limits_in_force(files) == set(LIMITS) and await _refuses_devices(files):
+                    return HostSupport(frozenset(LIMITS), devices=True, runtime=crun)
     is_root = not privileges.rootless
     has_session = privileges.rootless and "XDG_RUNTIME_DIR" in os.environ and Path("/run/systemd/system").exists()
     for systemd in (False, True) if has_session else (False,):
