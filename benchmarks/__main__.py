@@ -11,7 +11,8 @@ from pathlib import Path
 from benchmarks.workload import load_image
 
 SECTIONS = [
-    "throughput", "realistic", "waiting", "endurance", "faults", "loading", "gateway", "learning", "jobs", "cluster",
+    "installs", "throughput", "latency", "realistic", "waiting", "endurance", "faults", "loading", "gateway",
+    "learning", "jobs", "cluster",
 ]  # fmt: skip
 RESULTS = Path(__file__).with_name("results.json")
 

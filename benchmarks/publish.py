@@ -14,6 +14,7 @@ def publish(results):
     best = {name: max(rates.values()) for name, rates in results["throughput"].items()}
     draw(best)
     tables = [
+        table(["Tasks that install at test time", *results["installs"]], install_rows(results["installs"].values())),
         table(["Runner", "Trivial trials a second", "By trials at once"], throughput_rows(results["throughput"])),
         table(["Measure", "Result", "Target"], target_rows(results, best)),
     ]
@@ -33,15 +34,31 @@ def left(figures):
     return listed({kind: count for kind, count in figures["left"].items() if count > 0}) or "nothing"
 
 
+def install_rows(folders):
+    def against_harbor(each, seconds):
+        return f"{seconds:g} s, {min(each['harbor'].values()) / seconds:.1f} times"
+
+    yield ["Trials", *(f"{len(each['tasks'])} tasks, {each['attempts']} times each" for each in folders)]
+    yield ["Harbor 0.26.0, by trials at once", *(listed(each["harbor"], " s") for each in folders)]
+    for run in next(iter(folders))["seconds"]:
+        yield [f"harbor-env, {run}", *(against_harbor(each, each["seconds"][run]) for each in folders)]
+    yield ["Floor: the CPU time of solutions and tests", *(against_harbor(each, each["floor"]) for each in folders)]
+    yield ["Trials given their installs", *(str(each["with_installs_cached"]["local, cache made"]) for each in folders)]
+
+
 def throughput_rows(runners):
     return [[name, f"{max(rates.values()):.3g}", listed(rates)] for name, rates in runners.items()]
 
 
 def target_rows(results, best):
-    harbor = max(rate for name, rate in best.items() if name.startswith("Harbor"))
+    harbor, latency = best["Harbor 0.26.0"], results["latency"]
     waiting, endurance, faults, gateway = (results[name] for name in ("waiting", "endurance", "faults", "gateway"))
-    yield "Local, against Harbor's best", f"{best['harbor-env, local'] / harbor:.0f} times", "40"
-    yield "Docker, against Harbor's best", f"{best['harbor-env, Docker'] / harbor:.1f} times", "5"
+    local, floor = best["harbor-env, local"] / harbor, best["Floor: overlay and bubblewrap"] / harbor
+    yield "Trivial trials, local, against Harbor 0.26.0", f"{local:.0f} times; the floor is {floor:.0f}", "100"
+    yield "The same on Docker", f"{best['harbor-env, Docker'] / harbor:.1f} times", "5"
+    waits = f"{listed(latency['with_spares'], ' ms')}; the floor is {latency['floor']} ms"
+    yield "From `runner.run` to the first command", waits, "under 20 ms"
+    yield "The same with no spares", listed(latency["without"], " ms"), ""
     for sandbox, each in results["realistic"].items():
         yield f"Realistic rollouts, {sandbox}", f"{each['seconds_alone']} s alone; {each['a_second']} a second", ""
     yield "256 rollouts waiting", f"{waiting['megabytes_each']} MB each; {waiting['errors']} errors", "under 20 MB"

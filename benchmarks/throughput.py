@@ -12,6 +12,10 @@ from benchmarks import floors
 from benchmarks.workload import SOLVE, TEST, trivial_task
 from support.needs import BASE_IMAGE, peer_program
 
+WITHOUT_CRUN = """from harbor_env.sandboxes.backends.local import probe
+probe.find_crun = lambda privileges: None
+import harbor_env.__main__"""
+
 
 def run_job(command, task, count, at_once):
     """Timed by the job's own record, which leaves out the seconds that Harbor takes to start."""
@@ -35,8 +39,8 @@ def run_verifiers(count, at_once):
 def measure(folder):
     task = trivial_task(folder / "trivial")
 
-    def ours(sandbox):
-        return partial(run_job, [sys.executable, "-m", "harbor_env", "run", "--sandbox", sandbox], task)
+    def ours(sandbox, program=("-m", "harbor_env")):
+        return partial(run_job, [sys.executable, *program, "run", "--sandbox", sandbox], task)
 
     def harbor(version):
         return partial(run_job, [peer_program(f"harbor-{version}", "harbor"), "run", "-y", "--no-delete"], task)
@@ -45,6 +49,7 @@ def measure(folder):
     harbor_runs = {8: 16, 16: 32, 28: 56}
     runners = {  # with the number of trials at each concurrency
         "harbor-env, local": (ours("local"), {4: 400, 8: 400, 16: 400}),
+        "harbor-env, local, with runc": (ours("local", ("-c", WITHOUT_CRUN)), {8: 400}),
         "harbor-env, Docker": (ours("docker"), {4: 48, 8: 48, 16: 48}),
         "Harbor 0.13.1": (harbor("0.13.1"), harbor_runs),
         "Harbor 0.26.0": (harbor("0.26.0"), harbor_runs),

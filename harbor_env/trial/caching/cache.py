@@ -124,7 +124,7 @@ class VerifierCache:
         if obstacle:
             return CacheUse(None, reason=f"{obstacle} has changed.")
         age_sec = round(time.time() - index.made_at, 1)
-        obstacle = places.why_not_installs(changes, index.installed)
+        obstacle = places.why_not_installs(changes, index.installed, self._plan.commands)
         if not obstacle and (index.installs_done or index.installed):
             items = index.installed
             if self._plan.downloads_more:

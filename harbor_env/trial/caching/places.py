@@ -77,14 +77,16 @@ class Places:
                 return path
         return None
 
-    def why_not_installs(self, changes: Changes, installed: Iterable[CachedFile]) -> str | None:
+    def why_not_installs(self, changes: Changes, installed: Iterable[CachedFile], commands: str) -> str | None:
         """Any change to what the installs may read, or to what they write."""
         system = {*_SYSTEM, *self._programs, *self._caches}
         written = {item.path for item in installed if not stat.S_ISDIR(item.mode)}
         for path, entry in changes.all().items():
             if _NEVER_READ.search(path):
                 continue
-            if is_below(path, system) or _INSTALLED_PACKAGE.search(path) or self._hides_a_module(path):
+            if is_below(path, system) or _INSTALLED_PACKAGE.search(path):
+                return path
+            if " -m pip " in commands and self._hides_a_module(path):
                 return path
             if is_below(path, written) or _cuts_off(path, entry, changes, system | written):
                 return path

@@ -1,0 +1,2 @@
+#!/bin/bash
+echo '29 February 2028' > day.txt

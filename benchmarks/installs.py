@@ -1,0 +1,127 @@
+"""Tasks whose tests install their tools: the oracle as a whole process, beside Harbor, and warm rewards against cold.
+
+It takes our own tasks, or each folder of tasks that $TASKS names, with colons between them.
+"""
+
+import asyncio
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import tomllib
+import uuid
+from pathlib import Path
+
+import docker
+import tomli_w
+
+from harbor_env import Agent, Runner, load_tasks
+from harbor_env.sandboxes.cache.folders import TEST_CACHES
+from harbor_env.sandboxes.lifetime import cache_dir
+from harbor_env.trial.caching.script import InstallPlan
+from support.needs import peer_program
+
+TRIALS, AT_ONCE, HARBOR_AT_ONCE = 24, 8, (8, 24)
+# Where uv's installer cannot be reached, it then fails at once, and the uv of the stand-in image serves.
+HOSTS = {"astral.sh": "127.0.0.1"}
+OURS = [sys.executable, "-m", "harbor_env", "run", "--network", "host", "--add-host", "astral.sh:127.0.0.1"]
+FOR_HARBOR = {"services": {"main": {"network_mode": "host", "extra_hosts": HOSTS}}}
+
+
+def with_images_built(source, target):
+    """A copy in which each task names an image that the engine has, so that no runner builds or pulls."""
+    shutil.copytree(source, target)
+    for task in sorted(path.parent for path in target.glob("*/task.toml")):
+        config, tag = tomllib.loads((task / "task.toml").read_text()), f"harbor-env-benchmark:{task.name}"
+        docker.from_env().images.build(path=str(task / "environment"), tag=tag, network_mode="host", rm=True)
+        config.setdefault("environment", {})["docker_image"] = tag
+        (task / "task.toml").write_text(tomli_w.dumps(config))
+    return target
+
+
+def run_job(command, tasks, attempts, at_once=AT_ONCE, agent="oracle"):
+    """The seconds of the whole process, each task's distinct rewards, and how many trials had the installs cached."""
+    job = tasks.parent / "jobs" / uuid.uuid4().hex
+    flags = ["-p", tasks, "-a", agent, "-k", attempts, "-n", at_once, "-o", job.parent, "--job-name", job.name, "-q"]
+    started = time.perf_counter()
+    subprocess.run([*command, *map(str, flags)], check=True, stdout=subprocess.DEVNULL, cwd=tasks.parent)
+    seconds, rewards, cached = round(time.perf_counter() - started, 1), {}, 0
+    for trial in (json.loads(path.read_text()) for path in job.glob("*/result.json")):
+        rewards.setdefault(trial["task_name"], set()).add(json.dumps(trial["verifier_result"]))
+        cached += (trial.get("harbor_env", {}).get("test_cache") or {}).get("used") == "installs"
+    print(f"{command[-2:]} {agent}, {at_once} at once: {seconds} s, {cached} cached", file=sys.stderr, flush=True)
+    return seconds, rewards, cached
+
+
+class Floor(Agent):
+    """Counts the CPU time of the solution, and of test.sh once its opening installs are done."""
+
+    name, uses_model = "floor", False
+
+    def __init__(self):
+        self.seconds = 0.0
+
+    async def run(self, workspace):
+        sandbox, script = workspace.sandbox, (workspace.step.tests[-1] / "test.sh").read_text()
+        installs = InstallPlan.of(script).installs
+        await sandbox.upload(workspace.step.solution, "/solution")
+        await sandbox.upload(workspace.step.tests[-1], "/tests")
+        await sandbox.write_file(
+            "/tests/rest.sh", "\n".join(script.split("\n")[installs[-1].last_line if installs else 0 :])
+        )
+        for name, counts in (("/solution/solve.sh", True), ("/tests/test.sh", False), ("/tests/rest.sh", True)):
+            run = await sandbox.exec(f"TIMEFORMAT='%U %S'; time bash {name} &>/dev/null")
+            if counts:
+                self.seconds += sum(map(float, run.stderr.split()))
+
+
+async def floor_seconds(tasks, attempts):
+    floor = Floor()
+    runner = Runner(agent=floor, sandbox="local", network="host", extra_hosts=HOSTS, verify=False)
+    for task in load_tasks(tasks):
+        assert not (await runner.run(task)).faults
+    return round(floor.seconds * attempts / os.cpu_count(), 1)
+
+
+def measure_folder(tasks):
+    names = sorted(path.parent.name for path in tasks.glob("*/task.toml"))
+    attempts, seconds, cached = max(TRIALS // len(names), 1), {}, {}
+    local = [*OURS, "--sandbox", "local"]
+    # This also unpacks the images, and runs the controls that a reward of 0 may call for.
+    _, cold_nop, _ = run_job([*local, "--no-test-cache"], tasks, 1, agent="nop")
+    seconds["local, cache off"], cold, _ = run_job([*local, "--no-test-cache"], tasks, attempts)
+    shutil.rmtree(cache_dir() / TEST_CACHES, ignore_errors=True)
+    for sandbox in ("local", "docker"):
+        for state in ("cache empty", "cache made"):
+            name = f"{sandbox}, {state}"
+            seconds[name], rewards, cached[name] = run_job([*OURS, "--sandbox", sandbox], tasks, attempts)
+            assert rewards == cold, (name, rewards, cold)
+    _, warm_nop, cached["nop"] = run_job(local, tasks, 1, agent="nop")
+    assert warm_nop == cold_nop, (warm_nop, cold_nop)
+    (overlay := tasks.parent / "host-network.yaml").write_text(json.dumps(FOR_HARBOR))
+    harbor = [peer_program("harbor-0.26.0", "harbor"), "run", "-y", "--no-delete", "--extra-docker-compose", overlay]
+    by_concurrency = {}
+    for at_once in HARBOR_AT_ONCE:
+        by_concurrency[at_once], rewards, _ = run_job(harbor, tasks, attempts, at_once)
+        if rewards != cold:
+            print(f"Harbor's rewards differ at {at_once} at once: {rewards} against {cold}", file=sys.stderr)
+    return {
+        "tasks": names,
+        "attempts": attempts,
+        "seconds": seconds,
+        "with_installs_cached": cached,
+        "harbor": by_concurrency,
+        "floor": asyncio.run(floor_seconds(tasks, attempts)),
+        "rewards": {"oracle": sorted(set().union(*cold.values())), "nop": sorted(set().union(*cold_nop.values()))},
+    }
+
+
+def measure(folder):
+    """Keeps the figures of folders that are not measured now."""
+    results = json.loads(Path(__file__).with_name("results.json").read_text()).get("installs", {})
+    given = [Path(each) for each in os.environ.get("TASKS", "").split(":") if each]
+    for source in given or [Path(__file__).with_name("installing-tasks")]:
+        results[source.name] = measure_folder(with_images_built(source, folder / source.name))
+    return results
