@@ -83,6 +83,9 @@ class Once(Generic[T]):
     def forget(self) -> None:
         self._values = {}
 
+    def forget_one(self, key: str) -> None:
+        self._values.pop(key, None)
+
     def discard(self, key: str, value: T) -> None:
         """Forget this value, unless another caller has replaced it already."""
         if self._values.get(key) is value:

@@ -7,6 +7,7 @@ _SECOND_LOOKS = re.compile(
     r"""
     test_terminus\.py.*0\.13\.1 | test_v1_training\.py.*0\.3\.1 | test_an_install_runs_a_rollout\[git
     | test_fifty_images | test_processes_that_evict | test_a_trial_holds_its_verifiers.*\[docker
+    | test_other_peoples_images\.py::(?!test_a_base_stays) | test_a_failed_pull_makes_room
     | test_core_has_the_demonstration | test_vf_eval | 3-compare-checkpoints | test_the_real_benchflow_gives
     | test_all_but_the_parity_cases | test_a_job_on_harbors_docker_provider.*0\.26
     | (test_real_agents|verifiers/test_env|gateway/test_gateway|benchflow/test_\w+)\.py::.*[\[-]docker[\]-]

@@ -30,7 +30,6 @@ class FolderSection:
     def entries(self) -> list[Entry]:
         entries = []
         for folder in self._folder.glob("[!.]*"):
-            self._sizes.mkdir(parents=True, exist_ok=True)
             with contextlib.suppress(FileNotFoundError):
                 status = folder.stat()
                 # A folder that has expired may be replaced under the same name.

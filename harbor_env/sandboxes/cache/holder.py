@@ -94,6 +94,6 @@ async def hold(name: str) -> bytes:
 
 
 def make_room(limit_gb: float | None) -> None:
-    """Call this after adding to the cache. It returns at once, and any `holding` block waits for it at its end."""
+    """Call this after adding to the cache, or failing to. It returns at once, and any `holding` block waits for it."""
     holder = _current.get() or Holder()
     holder.make_room(limit_gb)

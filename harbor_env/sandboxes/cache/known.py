@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 
 from harbor_env.errors import SandboxError
-from harbor_env.sandboxes.cache.holder import hold, holding_if_no_one_is
+from harbor_env.sandboxes.cache.holder import hold, holding_if_no_one_is, make_room
 from harbor_env.sandboxes.lifetime import Once
 from harbor_env.sandboxes.spec import Image
 
@@ -17,9 +17,10 @@ class VanishedError(SandboxError):
 class KnownImages:
     """Makes each key's image once, and again if it has been evicted since. The caller's trial holds it."""
 
-    def __init__(self, lease_of: Callable[[str], str]) -> None:
+    def __init__(self, lease_of: Callable[[str], str], limit_gb: float | None) -> None:
         """`lease_of` gives the name of the lease for an image's id."""
         self._lease_of = lease_of
+        self._limit_gb = limit_gb
         self._once: Once[tuple[Image, bytes]] = Once()
 
     async def get(self, key: str, make: Callable[[], Awaitable[Image]]) -> Image:
@@ -30,14 +31,21 @@ class KnownImages:
             return image, await hold(self._lease_of(image.id))
 
         async with holding_if_no_one_is():
-            while True:
-                image, mark = known = await self._once.get(key, make_and_mark)
-                if await hold(self._lease_of(image.id)) == mark:
-                    return image
-                self._once.discard(key, known)
+            try:
+                while True:
+                    image, mark = known = await self._once.get(key, make_and_mark)
+                    if await hold(self._lease_of(image.id)) == mark:
+                        return image
+                    self._once.discard(key, known)
+            except Exception:
+                make_room(self._limit_gb)  # The disk may be full, and a failed build leaves its steps.
+                raise
 
     def forget(self) -> None:
         self._once.forget()
+
+    def forget_one(self, key: str) -> None:
+        self._once.forget_one(key)
 
 
 async def _despite_evictions(make: Callable[[], Awaitable[Image]]) -> Image:

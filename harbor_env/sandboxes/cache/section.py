@@ -1,5 +1,6 @@
 """What the limit needs to know of each kind of thing that it counts."""
 
+import contextlib
 import functools
 import json
 import subprocess
@@ -56,8 +57,9 @@ def remembered_disk_use(folder: Path, note: Path, as_root: Sequence[str] = ()) -
     except (FileNotFoundError, ValueError):
         size = disk_use(folder, as_root)
     if size:
-        note.parent.mkdir(exist_ok=True)
-        note.write_text(str(size))
+        with contextlib.suppress(OSError):  # A full disk must not stop an eviction.
+            note.parent.mkdir(parents=True, exist_ok=True)
+            note.write_text(str(size))
     return size
 
 

@@ -167,12 +167,14 @@ class VerifierCache:
             index = self._open_if_fresh(folder)
             if index:
                 return index
-            with replacing(folder) as new:
-                index = await self._record(new, run_tests=bool(tests))
-                self._content = os.open(new / "content", os.O_RDONLY)
-                self._open.callback(os.close, self._content)
-                self._open.callback(os.close, claim(new))
-        make_room(self._settings.cache_limit_gb)
+            try:
+                with replacing(folder) as new:
+                    index = await self._record(new, run_tests=bool(tests))
+                    self._content = os.open(new / "content", os.O_RDONLY)
+                    self._open.callback(os.close, self._content)
+                    self._open.callback(os.close, claim(new))
+            finally:  # It may have failed for lack of room.
+                make_room(self._settings.cache_limit_gb)
         return index
 
     def _open_if_fresh(self, folder: Path) -> CacheIndex | None:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from harbor_env.errors import ImagePullError, SandboxError
 from harbor_env.rollout import Runner
 from harbor_env.sandboxes import BackendOptions, Sandbox, SandboxSpec
 from harbor_env.sandboxes.backends.local.privileges import get_privileges
@@ -25,6 +26,8 @@ from harbor_env.sandboxes.registry import make_backend
 from harbor_env.sources import load_task
 from harbor_env.version import VERSION
 from support.cli import harbor_env, trials_of
+from support.needs import require
+from support.registry import push
 from support.small_images import MIB
 from support.tasks import write_files
 
@@ -53,6 +56,16 @@ def labels(request, sandbox, cache, images):
         return lambda: labels_in(cache)
     engine = request.getfixturevalue("engine")
     return lambda: {tag.rpartition(":")[2] for tag in tags_on(engine) if images.token in tag}
+
+
+@pytest.fixture
+def small_disk(cache):
+    """The cache is on one."""
+    require(os.geteuid() == 0, "root")
+    cache.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=48m", "tmpfs", cache], check=True)
+    yield
+    subprocess.run(["umount", "--lazy", cache], check=True)
 
 
 def labels_in(cache):
@@ -146,6 +159,13 @@ async def test_the_least_recently_used_go_and_a_shared_layer_counts_once(sandbox
     assert labels() == {"a", "c"}
 
 
+async def test_a_failed_pull_makes_room(sandbox, images, labels, registry):
+    await make_backend(sandbox, BackendOptions()).pull(images.name("idle"))
+    with pytest.raises(ImagePullError):
+        await make_backend(sandbox, BackendOptions(cache_limit_gb=1e-9)).pull(f"{registry}/missing")
+    assert labels() == set()
+
+
 async def test_a_running_image_stays_and_an_evicted_one_is_got_again(sandbox, images, labels, caplog):
     backend = make_backend(sandbox, BackendOptions())
     await backend.pull(images.name("idle"))
@@ -220,6 +240,28 @@ class TestTheLocalStore:
         assert labels_in(cache) == {"loaded"}
         async with running(backend, await backend.pull(name)) as sandbox:
             assert (await sandbox.exec("echo $(< /label)")).stdout == "loaded\n"
+
+    async def test_a_disk_that_others_have_filled_has_room_after_a_failed_pull(self, images, cache, small_disk):
+        backend = make_backend("local", BackendOptions())
+        for label in "abc":
+            await backend.pull(images.name(label))
+        shutil.rmtree(cache / "images/sizes")
+        with pytest.raises(OSError, match="No space"):
+            (cache / "logs").write_bytes(bytes(shutil.disk_usage(cache).total))
+        with pytest.raises((SandboxError, OSError)):
+            await backend.pull(images.name("new"))
+        assert labels_in(cache) == set()
+        assert shutil.disk_usage(cache).free > 3 * MIB
+
+    async def test_a_build_is_named_for_the_base_that_it_really_got(self, images, tmp_path, caplog):
+        backend, name = make_backend("local", BackendOptions(network="none")), images.name("old")
+        await backend.pull(name)
+        push(images.archive("new"), name)
+        built = await backend.build(write_files(tmp_path / "context", {"Dockerfile": f"FROM {name}\nENV A=1"}))
+        for image in (built, await backend.pull(name)):
+            async with running(backend, image) as sandbox:
+                assert await sandbox.read_file("/label") == b"new"
+        assert "has changed in its registry" in caplog.text
 
     async def test_a_layer_is_not_swept_before_its_image_names_it(self, cache):
         store = Store(get_privileges())

@@ -98,7 +98,7 @@ class EngineProvider(EnvironmentProvider):
         names = await _engine(kind, "images", "--format={{.Repository}}:{{.Tag}}", _REPOSITORY)
         ours = sorted({name for name in names if _REPOSITORY in name})
         for name in ours:
-            await _engine(kind, "rmi", name)
+            await _engine(kind, "rmi", "--no-prune", name)  # A parent with no tag may be the user's.
         return ours
 
 

@@ -19,6 +19,7 @@ from harbor_env.sandboxes.backends.docker.diagnosis import diagnose_docker, engi
 from harbor_env.sandboxes.backends.docker.endings import EndingWatch
 from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.backends.docker.images import EngineImages
+from harbor_env.sandboxes.backends.docker.records import KEPT, LAYERS
 from harbor_env.sandboxes.backends.docker.services import Services
 from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.sandboxes.machine import Machine
@@ -27,7 +28,6 @@ from harbor_env.sandboxes.supervisor.binary import SUPERVISOR, supervisor_path
 from harbor_env.sandboxes.supervisor.link import Link, Request
 
 LABEL = "harbor-env.sandbox"
-LAYERS, KEPT = "harbor-env-install", "harbor-env-kept"
 _TUN = {"PathOnHost": "/dev/net/tun", "PathInContainer": "/dev/net/tun", "CgroupPermissions": "rw"}
 _FOR_A_RELAY = {"CapAdd": ["NET_ADMIN"], "Devices": [_TUN]}  # The supervisor drops the capability before any command.
 _STREAM_HEADER = struct.Struct(">BxxxI")

@@ -1,7 +1,8 @@
 """The images that we put on a Docker engine, as the limit on the caches sees them."""
 
 import contextlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,8 @@ import docker
 from docker.errors import APIError, NotFound
 
 from harbor_env.sandboxes.backends.docker import build_cache
-from harbor_env.sandboxes.backends.docker.backend import KEPT
 from harbor_env.sandboxes.backends.docker.engine import Engine
-from harbor_env.sandboxes.backends.docker.records import Record, Records, engine_lease
+from harbor_env.sandboxes.backends.docker.records import KEPT, Record, Records, digests_of, engine_lease, tags_of
 from harbor_env.sandboxes.cache.leases import last_use, seized
 from harbor_env.sandboxes.cache.section import Entry
 from harbor_env.sandboxes.images.names import full_name
@@ -27,7 +27,10 @@ def engine_section() -> Iterator["EngineSection"]:
 
 
 class EngineSection:
-    """Only an image with a record is an entry, and only the names that we gave it are removed."""
+    """Only an image with a record is an entry, and only the names that we gave it are removed.
+
+    The engine is never left to remove an image's parents, since it takes any that has no tag, whoever made it.
+    """
 
     title = "Docker images"
 
@@ -37,6 +40,7 @@ class EngineSection:
         self._records = Records(host)
         self._shared_before: set[str] | None = None
         self._gone: list[str] = []
+        self._removed: list[str] = []
 
     def disk(self) -> Path | None:
         if "unix://" not in self._host:
@@ -64,7 +68,7 @@ class EngineSection:
             if not is_free:
                 return False
             record, image = self._records.get(id), self._inspect(id)
-            if record and image and not self._remove(image, record):
+            if record and image and record.is_of(image) and not self._remove(image, record):
                 return False
             self._records.file(id).unlink(missing_ok=True)
             return True
@@ -74,8 +78,24 @@ class EngineSection:
             with seized(engine_lease(id)) as is_free:
                 if is_free and not self._inspect(id):
                     self._records.file(id).unlink(missing_ok=True)
+        self._remove_unnamed()
         if self._shared_before:
             build_cache.prune_no_longer_shared(self._api, self._shared_before)
+
+    def clear(self, tags: Iterable[str]) -> list[str]:
+        """Evict every entry, and remove these tags of ours too. Returns the names that went."""
+        for entry in self.entries():
+            self.evict(entry.id)
+        borrowed = self._records.borrowed.ids()
+        for tag in tags:
+            image = self._inspect(tag)
+            if not image:
+                continue
+            if image["Id"] in borrowed and tags_of(image) == [tag]:  # An image goes with its last tag.
+                continue
+            self._remove_name(tag)
+        self.sweep()
+        return self._removed
 
     def outside_the_limit(self) -> dict[str, int]:
         kept = sum(self._api.history(id)[0]["Size"] for id in self._api.images(KEPT, quiet=True))
@@ -85,23 +105,55 @@ class EngineSection:
     def _remove(self, image: dict[str, Any], record: Record) -> bool:
         if self._api.containers(all=True, quiet=True, filters={"ancestor": image["Id"]}):
             return False
+        ours = {full_name(name) for name in record.names}
+        names = [name for name in tags_of(image) + digests_of(image) if full_name(name) in ours]
+        if not tags_of(image) and not names:  # Its tag has gone to a newer image.
+            names = [image["Id"]]
+        with contextlib.suppress(OSError):  # A full disk must not stop an eviction.
+            self._records.unnamed.add(image["Id"])  # It stays for as long as another is built on it.
+        return all(self._remove_name(name) for name in names)
+
+    def _remove_unnamed(self) -> None:
+        """Our builds' steps and our evicted bases, once nothing is built on them."""
+        marked = self._records.unnamed.ids().difference(self._records.ids())
+        if not marked:
+            return
+        present = {image["Id"]: image for image in self._api.images(all=True)}
+        for id in list(marked):
+            if id not in present or tags_of(present[id]) or digests_of(present[id]):  # A name makes it someone's.
+                marked.remove(id)
+                self._records.unnamed.discard(id)
+        children = Counter(image["ParentId"] for image in present.values())
+        childless = [id for id in marked if not children[id]]
+        while childless:
+            id = childless.pop()
+            if self._remove_if_unnamed(id):
+                parent = present[id]["ParentId"]
+                children[parent] -= 1
+                if parent in marked and not children[parent]:
+                    childless.append(parent)
+
+    def _remove_if_unnamed(self, id: str) -> bool:
+        with seized(engine_lease(id)) as is_free:
+            image = self._inspect(id)
+            if not is_free or (image and (tags_of(image) or not self._remove_name(id))):
+                return False
+            self._records.unnamed.discard(id)
+            return True
+
+    def _remove_name(self, name: str) -> bool:
+        """False if the image is in use."""
         if self._shared_before is None:
             self._shared_before = build_cache.shared_with_images(self._api)
-        ours = {full_name(name) for name in record.names}
-        tags, digests = image["RepoTags"] or [], image["RepoDigests"] or []
-        names = [name for name in tags + digests if full_name(name) in ours]
-        if not tags and not names:  # Its tag has gone to a newer image.
-            names = [image["Id"]]
-        # The engine would also remove a parent that has no tag, although a trial may hold that.
-        spares_parent = bool(image.get("Parent") and self._records.get(image["Parent"]))
         try:
-            for name in names:
-                with contextlib.suppress(NotFound):
-                    self._api.remove_image(name, noprune=spares_parent)
+            self._api.remove_image(name, noprune=True)
+        except NotFound:
+            return True
         except APIError as error:
             if error.status_code != _IN_USE:
                 raise
             return False
+        self._removed.append(name)
         return True
 
     def _inspect(self, id: str) -> dict[str, Any] | None:

@@ -7,7 +7,7 @@ import hashlib
 import logging
 import re
 import warnings
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,9 +18,9 @@ from docker.errors import APIError, DockerException
 from harbor_env.errors import ImagePullError, SandboxBuildFailedError, UnsupportedFeatureError
 from harbor_env.sandboxes.backends.docker.buildkit import BuildKit
 from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError, explain
-from harbor_env.sandboxes.backends.docker.loading import LOADED, load
+from harbor_env.sandboxes.backends.docker.loading import load
 from harbor_env.sandboxes.backends.docker.progress import follow
-from harbor_env.sandboxes.backends.docker.records import Records, engine_lease
+from harbor_env.sandboxes.backends.docker.records import BUILT, LOADED, Records, engine_lease
 from harbor_env.sandboxes.backends.local.store import find_loaded
 from harbor_env.sandboxes.cache.holder import hold, make_room
 from harbor_env.sandboxes.cache.known import KnownImages, VanishedError
@@ -33,7 +33,6 @@ from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe
 if TYPE_CHECKING:
     from harbor_env.sandboxes.images.dockerfile import Dockerfile
 
-REPOSITORY = "harbor-env-build"
 # The classic builder's cache of steps is made of images, and it does not keep one that it is about to use.
 _LOST_A_CACHED_STEP = re.compile(
     r"no such image|unknown parent image|unrecognized image|layer does not exist|failed to (get|set) (layer|parent)",
@@ -52,7 +51,7 @@ class EngineImages:
         self.buildkit = BuildKit(engine, options)
         self._version: dict[str, Any] = {}
         self._records = Records(engine.host)
-        self.known = KnownImages(engine_lease)
+        self.known = KnownImages(engine_lease, options.cache_limit_gb)
 
     async def pull(self, reference: str) -> Image:
         return dataclasses.replace(await self._obtain(reference), name=reference)
@@ -82,15 +81,17 @@ class EngineImages:
             return image
         raise VanishedError(f"The image {reference} vanished from the engine.")
 
-    async def adopt(self, name: str, bases: Iterable[Image] = ()) -> Image:
-        """The image that we have just made under this name. From now on it counts towards the cache's limit."""
+    async def adopt(self, name: str, bases: Iterable[Image] = (), theirs: Collection[str] = ()) -> Image:
+        """The image that we have just made under this name. Unless it is `theirs`, the cache's limit counts it."""
 
         async def record() -> Image:
             image = await self.require(name)
             ids = [base.id for base in bases]
             async with machine_wide_lock(f"docker record {image.id}"):
                 try:
-                    await self._engine.call(f"measure {name}", lambda api: self._records.add(api, image.id, name, ids))
+                    await self._engine.call(
+                        f"measure {name}", lambda api: self._records.add(api, image.id, name, ids, theirs)
+                    )
                 except EngineError as error:  # The trial can run all the same.
                     logger.warning("%s is outside the cache's limit. %s", name, error)
             return image
@@ -129,13 +130,10 @@ class EngineImages:
         theirs = await self._other_peoples_images()
         if failure := await follow(self._engine, lambda api: _pull_with_credentials(api, reference)):
             raise ImagePullError(f"The image {reference} is not on the engine, and cannot be pulled: {failure}")
-        image = await self.require(reference)
-        return image if image.id in theirs else await self.adopt(reference)
+        return await self.adopt(reference, theirs=theirs)
 
     async def _other_peoples_images(self) -> set[str]:
-        """The user may have an image under one name that we are to fetch under another. It stays theirs."""
-        ids = await self._engine.call("list images", lambda api: api.images(quiet=True))
-        return set(ids).difference(self._records.ids())
+        return await self._engine.call("list images", self._records.other_peoples)
 
     async def _load(self, archive: Path, reference: str) -> Image:
         tag = f"{LOADED}:{archive.name}"
@@ -144,8 +142,7 @@ class EngineImages:
         theirs = await self._other_peoples_images()
         if failure := await follow(self._engine, lambda api: load(api, archive, tag)):
             raise ImagePullError(f"The engine did not take {reference} from `harbor-env load`: {failure}")
-        image = await self.require(tag)
-        return image if image.id in theirs else await self.adopt(tag)
+        return await self.adopt(tag, theirs=theirs)
 
     async def _build(self, context: BuildContext, digest: str, siblings: Mapping[str, str]) -> Image:
         logger.debug("docker: building %s, unless the engine has it", context.folder)
@@ -204,11 +201,12 @@ class EngineImages:
         return found["Config"] or {}
 
     async def _once(self, key: object, build: Callable[[str], Awaitable[bool]], bases: Iterable[Image]) -> Image | None:
-        tag = f"{REPOSITORY}:{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
+        tag = f"{BUILT}:{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
         if not (self._options.rebuild or self._options.force_build) and (image := await self.find(tag)):
             return image
+        theirs = await self._other_peoples_images()
         try:
-            return await self.adopt(tag, bases) if await build(tag) else None
+            return await self.adopt(tag, bases, theirs) if await build(tag) else None
         except SandboxBuildFailedError:
             await self._engine.call(
                 "answer after a failed build", lambda api: api.ping()

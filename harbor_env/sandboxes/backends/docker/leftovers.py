@@ -8,13 +8,13 @@ from pathlib import Path
 
 import docker
 
-from harbor_env.sandboxes.backends.docker import build_cache
-from harbor_env.sandboxes.backends.docker.backend import KEPT, LABEL, LAYERS
-from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
-from harbor_env.sandboxes.backends.docker.images import REPOSITORY
-from harbor_env.sandboxes.backends.docker.loading import LOADED
+from harbor_env.sandboxes.backends.docker.backend import LABEL
+from harbor_env.sandboxes.backends.docker.engine import Engine
+from harbor_env.sandboxes.backends.docker.eviction import EngineSection
+from harbor_env.sandboxes.backends.docker.records import is_our_tag, tags_of
 from harbor_env.sandboxes.backends.docker.services import OWNER_LABEL
-from harbor_env.sandboxes.lifetime import is_claimed
+from harbor_env.sandboxes.cache.eviction import EVICTION_LOCK
+from harbor_env.sandboxes.lifetime import is_claimed, machine_wide_lock
 
 # A live runner starts its container well within this.
 _TIME_TO_START_SEC = 60
@@ -33,24 +33,14 @@ async def clean_docker(*, images: bool) -> list[str]:
             removed.append(f"container {name}")
     removed += await _clean_compose(engine)
     if images:
-        shared = await engine.call("list its build cache", build_cache.shared_with_images)
-        removed += await _clean_images(engine)
-        await engine.call("prune its build cache", lambda api: build_cache.prune_no_longer_shared(api, shared))
+        async with machine_wide_lock(EVICTION_LOCK):
+            removed += await engine.call("remove our images", functools.partial(_clean_images, engine.host))
     return removed
 
 
-async def _clean_images(engine: Engine) -> list[str]:
-    removed = []
-    for image in await engine.call("list images", lambda api: api.images()):
-        for tag in image["RepoTags"] or ():
-            if tag.partition(":")[0] in (REPOSITORY, LOADED, LAYERS, KEPT):
-                try:
-                    await engine.find("remove an image", functools.partial(docker.APIClient.remove_image, image=tag))
-                    removed.append(f"image {tag}")
-                except EngineError as error:
-                    if error.status != 409:  # in use
-                        raise
-    return removed
+def _clean_images(host: str, api: docker.APIClient) -> list[str]:
+    tags = [tag for image in api.images() for tag in tags_of(image) if is_our_tag(tag)]
+    return [f"image {name}" for name in EngineSection(api, host).clear(tags)]
 
 
 async def _clean_compose(engine: Engine) -> list[str]:

@@ -13,8 +13,6 @@ import docker
 
 from harbor_env.sandboxes.backends.local.archives import open_archive, read_images
 
-LOADED = "harbor-env-loaded"
-
 
 def load(api: docker.APIClient, archive: Path, tag: str) -> Iterator[dict[str, Any]]:
     """As a new archive, since the engine would take the names in the old one, and may not know its format."""

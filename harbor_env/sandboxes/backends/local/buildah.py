@@ -42,8 +42,7 @@ class Buildah:
     async def take(self, image: Image, archive: Path) -> None:
         """Copy a base into buildah's own storage."""
         images = await asyncio.to_thread(read_images, archive)
-        # An archive that was downloaded again holds one image, whose id may have changed since.
-        index = [each.id for each in images].index(image.id) if len(images) > 1 else 0
+        index = [each.id for each in images].index(image.id)
         source = f"{images[index].transport}:{archive}" + (f":@{index}" if len(images) > 1 else "")
         await self._require("tag", await self._require("pull", "-q", source), _tag(image))
 

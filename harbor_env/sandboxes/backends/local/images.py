@@ -11,14 +11,15 @@ import tarfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from harbor_env.errors import ImagePullError, SandboxError, TrialError
+from harbor_env.errors import ImagePullError, SandboxError
 from harbor_env.sandboxes import programs
+from harbor_env.sandboxes.backends.local.archives import read_images
 from harbor_env.sandboxes.backends.local.buildah import Buildah, base_name
 from harbor_env.sandboxes.backends.local.buildah_storage import hold_storage
 from harbor_env.sandboxes.backends.local.privileges import Privileges
 from harbor_env.sandboxes.backends.local.store import Store, image_lease
 from harbor_env.sandboxes.cache.holder import holding, make_room
-from harbor_env.sandboxes.cache.known import KnownImages
+from harbor_env.sandboxes.cache.known import KnownImages, VanishedError
 from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.images.names import full_name
 from harbor_env.sandboxes.lifetime import uninterrupted
@@ -41,10 +42,10 @@ class LocalImages:
         self._store = store
         self._options = options
         self._privileges = privileges
-        self.known = KnownImages(image_lease)
+        self.known = KnownImages(image_lease, options.cache_limit_gb)
 
     async def pull(self, reference: str) -> Image:
-        return await self.known.get(f"local pull {reference}", lambda: self._pull(reference))
+        return await self.known.get(_pull_key(reference), lambda: self._pull(reference))
 
     async def build(self, context: Path) -> Image:
         source = await asyncio.to_thread(BuildContext, context, Recipe())
@@ -117,23 +118,30 @@ class LocalImages:
     async def _run_buildah(
         self, context: BuildContext, rewritten: "Rewritten", bases: list[Image], folder: Path
     ) -> Path:
-        try:
-            async with holding():  # The trial has no more use for the storage once its image is out.
-                storage = await hold_storage(self._store.unpacked, self._options.cache_limit_gb)
-                buildah = Buildah(storage, self._privileges, self._options)
-                for base in bases:
-                    await self._give_to_buildah(buildah, base)
-                return await buildah.build(context, rewritten, bases, folder)
-        except TrialError:
-            make_room(self._options.cache_limit_gb)  # The steps that worked have stayed in the storage.
-            raise
+        async with holding():  # The trial has no more use for the storage once its image is out.
+            storage = await hold_storage(self._store.unpacked, self._options.cache_limit_gb)
+            buildah = Buildah(storage, self._privileges, self._options)
+            moved = [base.name for base in bases if not await self._give_to_buildah(buildah, base)]
+            if moved:  # The build is named and rewritten for its bases, so it must begin again.
+                raise VanishedError(f"{', '.join(moved)} changed while {context.dockerfile_path} was built.")
+            return await buildah.build(context, rewritten, bases, folder)
 
-    async def _give_to_buildah(self, buildah: Buildah, base: Image) -> None:
+    async def _give_to_buildah(self, buildah: Buildah, base: Image) -> bool:
+        """False if the registry now has another image under its name. That one then replaces it in the cache."""
         if await buildah.has(base):
-            return
+            return True
+        if self._store.archive(base.id).exists():
+            await buildah.take(base, self._store.archive(base.id))
+            return True
         async with self._store.workspace() as folder:
-            archive = self._store.archive(base.id)
-            await buildah.take(base, archive if archive.exists() else await _download(base.name, folder))
+            archive = await _download(base.name, folder)
+            received = base
+            if (await asyncio.to_thread(read_images, archive))[0].id != base.id:
+                logger.warning("%s has changed in its registry. The new image is used from now on.", base.name)
+                received = await self._import(archive, base.name)
+                self.known.forget_one(_pull_key(base.name))
+            await buildah.take(received, archive)
+        return received.id == base.id
 
     async def _copy_from_engine(self, engine: "EngineImages", image: Image) -> Image:
         # Some engines' ids are not the digest of the configuration, as ours are.
@@ -151,6 +159,10 @@ class LocalImages:
         await self._store.set_name(name, id)
         make_room(self._options.cache_limit_gb)
         return self._store.image(id, name)
+
+
+def _pull_key(reference: str) -> str:
+    return f"local pull {reference}"
 
 
 async def _download(reference: str, folder: Path) -> Path:

@@ -93,8 +93,10 @@ class Node:
                     tree.rename(folder)
             path.unlink()
 
-        await asyncio.to_thread(unpack, Path(self._incoming.name, ticket))
-        holder.make_room(self._backend.options.cache_limit_gb)
+        try:
+            await asyncio.to_thread(unpack, Path(self._incoming.name, ticket))
+        finally:  # It may have failed for lack of room.
+            holder.make_room(self._backend.options.cache_limit_gb)
         return folder
 
     async def build(self, reservation: str, context: Path) -> Image:
