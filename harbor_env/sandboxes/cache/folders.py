@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
-from harbor_env.sandboxes.cache.section import Entry, remembered_disk_use
+from harbor_env.sandboxes.cache.section import CacheEntry, remembered_disk_use
 from harbor_env.sandboxes.lifetime import cache_dir, claim
 
 TEST_CACHES, SENT_FOLDERS = "test-caches", "cluster/contexts"
@@ -27,14 +27,14 @@ class FolderSection:
     def disk(self) -> Path:
         return self._folder
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[CacheEntry]:
         entries = []
         for folder in self._folder.glob("[!.]*"):
             with contextlib.suppress(FileNotFoundError):
                 status = folder.stat()
                 # A folder that has expired may be replaced under the same name.
                 size = remembered_disk_use(folder, self._sizes / f"{folder.name}-{status.st_ino}", self._as_root)
-                entries.append(Entry(folder.name, status.st_mtime, {str(folder): size}))
+                entries.append(CacheEntry(folder.name, status.st_mtime, {str(folder): size}))
         return entries
 
     def evict(self, id: str) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 
-class Entry(NamedTuple):
+class CacheEntry(NamedTuple):
     """Something that can be evicted and made again."""
 
     id: str
@@ -17,7 +17,7 @@ class Entry(NamedTuple):
     parts: Mapping[str, int]  # the bytes of each layer or folder. Entries that share one give it the same name.
 
 
-class Section(Protocol):
+class CacheSection(Protocol):
     """One kind of entry. Its methods block, and only one process at a time evicts and sweeps."""
 
     title: str
@@ -25,7 +25,7 @@ class Section(Protocol):
     def disk(self) -> Path | None:
         """A path on the disk that holds the entries, or None if that is another machine's."""
 
-    def entries(self) -> list[Entry]: ...
+    def entries(self) -> list[CacheEntry]: ...
 
     def evict(self, id: str) -> bool:
         """False if it is in use."""
@@ -37,7 +37,7 @@ class Section(Protocol):
         """The bytes of what lies beside the entries and is never evicted, by its description."""
 
 
-def total_size(entries: Iterable[Entry]) -> int:
+def total_size(entries: Iterable[CacheEntry]) -> int:
     parts: dict[str, int] = {}
     for entry in entries:
         parts.update(entry.parts)

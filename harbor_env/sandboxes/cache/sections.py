@@ -9,7 +9,7 @@ from pathlib import Path
 
 from harbor_env.errors import SandboxError
 from harbor_env.sandboxes.cache.folders import SENT_FOLDERS, TEST_CACHES, FolderSection
-from harbor_env.sandboxes.cache.section import Entry, Section, total_size
+from harbor_env.sandboxes.cache.section import CacheEntry, CacheSection, total_size
 from harbor_env.sandboxes.lifetime import cache_dir
 
 GIB = 1 << 30
@@ -22,7 +22,7 @@ class Budget:
     """Sections that share one limit, with their entries."""
 
     limit: int
-    entries: dict[Section, list[Entry]]
+    entries: dict[CacheSection, list[CacheEntry]]
 
     @property
     def size(self) -> int:
@@ -40,9 +40,9 @@ def folder_sections() -> list[FolderSection]:
 
 
 @contextlib.contextmanager
-def all_sections() -> Iterator[list[Section]]:
+def all_sections() -> Iterator[list[CacheSection]]:
     """Blocks. A backend's section is left out where it has never been used, or cannot be reached now."""
-    sections: list[Section] = [*folder_sections()]
+    sections: list[CacheSection] = [*folder_sections()]
     if sys.platform == "linux" and any(cache_dir().glob("images*")):
         from harbor_env.sandboxes.backends.local.eviction import local_sections
 
@@ -57,12 +57,12 @@ def all_sections() -> Iterator[list[Section]]:
         yield sections
 
 
-def budgets(sections: list[Section], limit_gb: float | None) -> list[Budget]:
+def budgets(sections: list[CacheSection], limit_gb: float | None) -> list[Budget]:
     """A limit that is given holds for all together. Otherwise each disk has its own."""
     entries = {section: section.entries() for section in sections}
     if limit_gb is not None:
         return [Budget(round(limit_gb * GIB), entries)]
-    disks: dict[int | None, dict[Section, list[Entry]]] = {}
+    disks: dict[int | None, dict[CacheSection, list[CacheEntry]]] = {}
     for section in sections:
         if entries[section]:
             path = section.disk()

@@ -11,9 +11,9 @@ from docker.errors import APIError, NotFound
 
 from harbor_env.sandboxes.backends.docker import build_cache
 from harbor_env.sandboxes.backends.docker.engine import Engine
-from harbor_env.sandboxes.backends.docker.records import KEPT, Record, Records, digests_of, engine_lease, tags_of
+from harbor_env.sandboxes.backends.docker.records import KEPT, ImageRecord, Records, digests_of, engine_lease, tags_of
 from harbor_env.sandboxes.cache.leases import last_use, seized
-from harbor_env.sandboxes.cache.section import Entry
+from harbor_env.sandboxes.cache.section import CacheEntry
 from harbor_env.sandboxes.images.names import full_name
 
 _IN_USE = 409
@@ -51,7 +51,7 @@ class EngineSection:
             return root
         return None
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[CacheEntry]:
         ids = self._records.ids()
         present = set(self._api.images(quiet=True, all=True)) if ids else set()
         self._gone = [id for id in ids if id not in present]
@@ -60,7 +60,7 @@ class EngineSection:
             with contextlib.suppress(FileNotFoundError):
                 added = self._records.file(id).stat().st_mtime
                 if record := self._records.get(id):
-                    entries.append(Entry(id, last_use(engine_lease(id), added), record.layers))
+                    entries.append(CacheEntry(id, last_use(engine_lease(id), added), record.layers))
         return entries
 
     def evict(self, id: str) -> bool:
@@ -102,7 +102,7 @@ class EngineSection:
         unshared = sum(record["Size"] for record in build_cache.records(self._api) if not record["Shared"])
         return {"preserved Docker sandboxes": kept, build_cache.DESCRIPTION: unshared}
 
-    def _remove(self, image: dict[str, Any], record: Record) -> bool:
+    def _remove(self, image: dict[str, Any], record: ImageRecord) -> bool:
         if self._api.containers(all=True, quiet=True, filters={"ancestor": image["Id"]}):
             return False
         ours = {full_name(name) for name in record.names}

@@ -18,7 +18,7 @@ from harbor_env.sandboxes.lifetime import cache_dir
 BUILT, LOADED, LAYERS, KEPT = "harbor-env-build", "harbor-env-loaded", "harbor-env-install", "harbor-env-kept"
 
 
-class Record(NamedTuple):
+class ImageRecord(NamedTuple):
     """An image that we pulled, built or loaded."""
 
     names: list[str]  # those that we gave it
@@ -58,9 +58,9 @@ class Records:
     def file(self, id: str) -> Path:
         return self._folder / id.removeprefix("sha256:")
 
-    def get(self, id: str) -> Record | None:
+    def get(self, id: str) -> ImageRecord | None:
         try:
-            return Record(**read_json(self.file(id)))
+            return ImageRecord(**read_json(self.file(id)))
         except (FileNotFoundError, ValueError):
             return None
 
@@ -98,7 +98,7 @@ class Records:
         self._folder.mkdir(parents=True, exist_ok=True)
         partial = self._folder / f".{uuid.uuid4().hex}"
         try:
-            partial.write_text(json.dumps(Record(names, layers, _top_folder(image))._asdict()))
+            partial.write_text(json.dumps(ImageRecord(names, layers, _top_folder(image))._asdict()))
             partial.replace(self.file(id))
         finally:
             with contextlib.suppress(FileNotFoundError):

@@ -12,7 +12,7 @@ from harbor_env.sandboxes.backends.local.privileges import Privileges
 from harbor_env.sandboxes.cache.folders import remove_what_is_set_aside, set_aside
 from harbor_env.sandboxes.cache.holder import hold
 from harbor_env.sandboxes.cache.leases import last_use, seized
-from harbor_env.sandboxes.cache.section import Entry
+from harbor_env.sandboxes.cache.section import CacheEntry
 from harbor_env.sandboxes.cache.sections import GIB, default_limit
 
 _NAME = "buildah"
@@ -43,11 +43,11 @@ class StorageSection:
     def disk(self) -> Path:
         return self._parent
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[CacheEntry]:
         storages = sorted(_storages(self._parent), key=_number)
         # No build will use an older one again, so those go before anything else.
         return [
-            Entry(each.name, last_use(each.name, 0) if each == storages[-1] else 0, {each.name: _size(each)})
+            CacheEntry(each.name, last_use(each.name, 0) if each == storages[-1] else 0, {each.name: _size(each)})
             for each in storages
         ]
 

@@ -10,12 +10,12 @@ from harbor_env.sandboxes.backends.local.privileges import Privileges, get_privi
 from harbor_env.sandboxes.backends.local.store import NAMES_LEASE, Store, image_lease, layer_lease
 from harbor_env.sandboxes.cache.folders import remove_what_is_set_aside, set_aside
 from harbor_env.sandboxes.cache.leases import last_use, seized
-from harbor_env.sandboxes.cache.section import Entry, Section, disk_use, read_json, remembered_disk_use
+from harbor_env.sandboxes.cache.section import CacheEntry, CacheSection, disk_use, read_json, remembered_disk_use
 
 _LAYERS_AT_ONCE = 200  # Each takes a descriptor.
 
 
-def local_sections() -> list[Section]:
+def local_sections() -> list[CacheSection]:
     privileges = get_privileges()
     store = Store(privileges)
     return [StoreSection(store, privileges), buildah_storage.StorageSection(store.unpacked, privileges)]
@@ -34,7 +34,7 @@ class StoreSection:
     def disk(self) -> Path:
         return self._store.unpacked
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[CacheEntry]:
         images, loaded = self._images(), self._loaded()
         counted = set().union(*images.values()).difference(*(images.get(id, ()) for id in loaded))
         sizes = {layer: self._size(layer) for layer in counted}
@@ -43,7 +43,7 @@ class StoreSection:
             with contextlib.suppress(FileNotFoundError):
                 added = self._store.config_file(id).stat().st_mtime
                 parts = {layer: sizes[layer] for layer in images[id] if layer in sizes}
-                entries.append(Entry(id, last_use(image_lease(id), added), parts))
+                entries.append(CacheEntry(id, last_use(image_lease(id), added), parts))
         return entries
 
     def evict(self, id: str) -> bool:
