@@ -1,6 +1,14 @@
+import dataclasses
+import random
+import shlex
 import struct
 
-from harbor_env.sandboxes.supervisor.exec_channel import FrameCounter
+import pytest
+
+from harbor_env.sandboxes import BackendOptions, Container, ExecResult, Sandbox, SandboxSpec
+from harbor_env.sandboxes.registry import make_backend
+from harbor_env.sandboxes.supervisor.exec_channel import ExecChannel, FrameCounter
+from support.needs import BASE_IMAGE
 
 
 def test_the_end_of_a_frame_is_found_wherever_the_stream_is_cut():
@@ -10,3 +18,75 @@ def test_the_end_of_a_frame_is_found_wherever_the_stream_is_cut():
         for second in range(first, len(stream) + 1):
             counter = FrameCounter().after(stream[:first]).after(stream[first:second])
             assert counter.is_between_frames == (second in ends)
+
+
+def as_text(content):
+    return content.decode(errors="replace").encode()[: len(content)]
+
+
+def one_bit_wrong(content):
+    return content[:-2] + bytes([content[-2] ^ 1]) + content[-1:]
+
+
+def cut_short(content):
+    return content[:-10]
+
+
+class DamagingContainer(Container):
+    """A sandbox that stands for a container whose copies go wrong, and report success."""
+
+    id = "damaging"
+
+    def __init__(self, sandbox, damage, sound_uploads):
+        self.uploads = self.downloads = 0
+        self._sandbox, self._damage, self._sound_uploads = sandbox, damage, sound_uploads
+
+    async def exec(self, arguments):
+        result = await self._sandbox.exec(shlex.join(arguments), user=0)
+        return ExecResult(result.exit_code, result.stdout[:280_000], result.stderr)
+
+    async def upload(self, source, target):
+        self.uploads += 1
+        content = source.read_bytes()
+        await self._sandbox.write_file(
+            target, content if self.uploads <= self._sound_uploads else self._damage(content)
+        )
+
+    async def download(self, source, target):
+        self.downloads += 1
+        target.write_bytes(self._damage(await self._sandbox.read_file(source)))
+
+    async def stop(self):
+        pass
+
+
+async def copies_needed(damage, sound_uploads=0):
+    """To write two large files through the channel, and read them back unchanged."""
+    backend = make_backend("local", BackendOptions())
+    image = await backend.pull(BASE_IMAGE)
+    outer = Sandbox(await backend.launch(SandboxSpec(image)), image, {}, None)
+    container = DamagingContainer(outer, damage, sound_uploads)
+    channel = ExecChannel(container)
+    try:
+        await channel.open(image.architecture)
+        inner = Sandbox(dataclasses.replace(outer.machine, link=channel.link), image, {}, None)
+        for seed in range(2):
+            content = random.Random(seed).randbytes(500_000)
+            await inner.write_file("/large", content)
+            assert await outer.read_file("/large") == content
+            assert await inner.read_file("/large") == content
+    finally:
+        await channel.close()
+        await outer.stop()
+    return container.uploads, container.downloads
+
+
+@pytest.mark.parametrize("sound_uploads", [0, 1], ids=["the supervisor too", "only batches"])
+@pytest.mark.parametrize("damage", [as_text, one_bit_wrong, cut_short])
+async def test_a_damaged_copy_changes_no_byte_and_is_the_last_that_is_tried(local, damage, sound_uploads):
+    assert await copies_needed(damage, sound_uploads) == (sound_uploads + 1, 1)
+
+
+async def test_sound_copies_stay_in_use(local):
+    uploads, downloads = await copies_needed(lambda content: content)
+    assert uploads >= 3 and downloads >= 2

@@ -64,13 +64,29 @@ static long read_more(int fd, struct buffer *content) {
     return size;
 }
 
+static int open_to_read(const char *path) { return sys(openat, AT_FDCWD, path, O_RDONLY | O_NONBLOCK | O_NOFOLLOW); }
+
+/* As much as can be read, which may be nothing. Its checksum shows whether that is all. */
 static struct buffer read_whole(const char *path) {
     struct buffer content = {0};
-    int fd = sys(openat, AT_FDCWD, path, O_RDONLY | O_NONBLOCK | O_NOFOLLOW);
-    long size;
-    while ((size = read_more(fd, &content)) > 0) {}
-    if (size < 0) quit(4, "A file of the supervisor's is gone.\n");
+    int fd = open_to_read(path);
+    while (read_more(fd, &content) > 0) {}
     return content;
+}
+
+/* "SIZE/CRC-32". A provider's copy may change bytes or stop early, and still report success. */
+static const char *checksum(const struct buffer *content) {
+    uint32_t table[256], crc = ~0u;
+    for (uint32_t byte = 0; byte < 256; byte++) {
+        table[byte] = byte;
+        for (int bit = 0; bit < 8; bit++) table[byte] = table[byte] >> 1 ^ (table[byte] & 1 ? 0xEDB88320 : 0);
+    }
+    for (size_t i = 0; i < content->size; i++) crc = crc >> 8 ^ table[(uint8_t)(crc ^ content->bytes[i])];
+    struct buffer written = {0};
+    append_field(&written, decimal(content->size));
+    written.bytes[written.size - 1] = '/';
+    append_field(&written, decimal(~crc));
+    return written.bytes;
 }
 
 /* Held open both ways, a pipe keeps its bytes and never ends between one short run and the next. */
@@ -106,6 +122,23 @@ static _Noreturn void send_to_daemon(const char *requests, struct buffer content
     reply_with_number("sent", content.size);
 }
 
+static _Noreturn void send_file(const char *requests, const char *path, const char *expected) {
+    struct buffer content = read_whole(path);
+    sys(unlinkat, AT_FDCWD, path, 0);
+    if (strcmp(checksum(&content), expected)) reply("damaged", "", 0);
+    send_to_daemon(requests, content);
+}
+
+static _Noreturn void print_piece(const char *path, char *offset) {
+    long start = number(&(struct request){0, offset, offset + strlen(offset) + 1});
+    struct buffer piece = {0};
+    reserve(&piece, MOST_PRINTED);
+    long size = sys(pread64, open_to_read(path), piece.bytes, MOST_PRINTED, start);
+    if (size <= 0) quit(4, "A file of the supervisor's is gone.\n");
+    piece.size = size;
+    reply_with_bytes(&piece);
+}
+
 static int wait_for_bytes(int fd, long milliseconds) {
     struct timespec patience = {milliseconds / 1000, milliseconds % 1000 * 1000000};
     return sys(ppoll, (&(struct pollfd){fd, POLLIN, 0}), 1, &patience) > 0;
@@ -129,29 +162,29 @@ static _Noreturn void receive_from_daemon(const char *events, const char *overfl
     }
     if (content.size > MOST_PRINTED) {
         int file = sys(openat, AT_FDCWD, overflow, O_WRONLY | O_CREAT | O_EXCL, 0600);
-        if (file >= 0 && !write_all(file, content.bytes, content.size)) reply_with_number("file", content.size);
+        const char *sum = checksum(&content);
+        if (file >= 0 && !write_all(file, content.bytes, content.size)) reply("file", sum, strlen(sum));
     }
     reply_with_bytes(&content); /* also when the disk is full */
 }
 
-/* Returns only in the daemon. `arguments` are a mode and its two operands. */
+/* Returns only in the daemon. `arguments` are this program, a mode, its two operands, and for some a checksum. */
 void run_mode(char **arguments) {
-    const char *mode = arguments[0], *first = arguments[1], *second = arguments[2];
+    char *mode = arguments[1], *first = arguments[2], *second = arguments[3];
+    const char *expected = arguments[4] ? arguments[4] : "";
     /* Process 1 is spared a stray `pkill` by the kernel. We have to see to that ourselves. */
     const int ignored[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGPIPE};
     for (size_t i = 0; i < sizeof ignored / sizeof *ignored; i++) set_signal_handler(ignored[i], SIG_IGN);
 
-    if (!strcmp(mode, "daemon")) return become_daemon(first, second);
+    if (!strcmp(mode, "daemon")) { /* A damaged program may start, and crash only when the agent is at work. */
+        struct buffer program = read_whole(arguments[0]);
+        if (strcmp(checksum(&program), expected)) quit(5, "The supervisor was damaged on its way here.\n");
+        release(&program);
+        return become_daemon(first, second);
+    }
     if (!strcmp(mode, "receive")) receive_from_daemon(first, second);
     if (!strcmp(mode, "send")) send_to_daemon(first, decode(second));
-    if (!strcmp(mode, "send-file")) {
-        struct buffer content = read_whole(second);
-        sys(unlinkat, AT_FDCWD, second, 0);
-        send_to_daemon(first, content);
-    }
-    if (!strcmp(mode, "print-file")) {
-        struct buffer content = read_whole(second);
-        reply_with_bytes(&content);
-    }
+    if (!strcmp(mode, "send-file")) send_file(first, second, expected);
+    if (!strcmp(mode, "print-piece")) print_piece(first, second);
     quit(2, "supervisor: no such mode\n");
 }

@@ -3,6 +3,8 @@
 One `exec` at a time waits for the supervisor's output, and one at a time delivers what was written meanwhile. So
 bytes keep their order, and the container needs no route to the runner. Where a container can run two programs in one
 call, a request that follows an answer goes with the next wait, which halves the calls.
+
+A large batch travels as a file, with a checksum. Once a copy has failed, that direction uses only `exec`.
 """
 
 import asyncio
@@ -14,6 +16,7 @@ import stat
 import struct
 import tempfile
 import uuid
+import zlib
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -27,8 +30,9 @@ from harbor_env.sandboxes.supervisor.link import Link
 
 # In base64 this is a quarter of what Linux allows one argument, which leaves room for a provider's own quoting.
 _MOST_INLINE_BYTES = 24 << 10
+_MOST_SPELLED_BYTES = 6 << 10  # For printf, each takes four characters.
 _MOST_BATCH_BYTES = 4 << 20  # A batch passes through the sandbox's memory, at the cost of the task's limit.
-_REPLY = re.compile(r"<(pid|sent|bytes|file):([A-Za-z0-9+/=]*)>")
+_REPLY = re.compile(r"<(pid|sent|damaged|bytes|file):([A-Za-z0-9+/=]*)>")
 _PATIENCE_SEC = 30
 _TIME_TO_DIE_SEC = 0.5  # A container that is being killed may still answer for a moment.
 _TIME_TO_ASK_AGAIN_SEC = 0.02  # after an answer
@@ -61,6 +65,7 @@ class ExecChannel:
         self._outbox = Outbox()
         self._sender: asyncio.Task[None] | None = None
         self._provider_failed = False
+        self._uploads_work = self._downloads_work = True
         self._frames = FrameCounter()
         # Clear while the next wait may carry the outbox, so that bytes keep their order.
         self._may_send = asyncio.Event()
@@ -68,17 +73,41 @@ class ExecChannel:
         self._has_sent.set()
 
     async def open(self, architecture: str) -> None:
-        await self._container.upload(supervisor_path(architecture), self._program)
+        binary = supervisor_path(architecture)
         try:
-            _, pid = await self._run("daemon", self._requests, self._events)
-        except SandboxError:  # Not every provider's upload keeps a file's mode.
-            await self._container.exec(["chmod", "755", self._program])
-            _, pid = await self._run("daemon", self._requests, self._events)
+            self.supervisor_pid = await self._start_by_upload(binary)
+        except SandboxError as error:
+            self._uploads_work = False
+            try:
+                self.supervisor_pid = await self._start_by_printf(binary.read_bytes())
+            except SandboxError as second_error:
+                raise SandboxError(f"{error} Nor did the supervisor start with no upload. {second_error}") from None
         self._provider_failed = False
-        self.supervisor_pid = int(pid)
         self.link = Link(self._receive_all(), self._outbox)
         self._sender = asyncio.create_task(self._send_all())
         self.link.on_loss(self._stop_sending)
+
+    async def _start_by_upload(self, binary: Path) -> int:
+        await self._container.upload(binary, self._program)
+        content = binary.read_bytes()
+        try:
+            return await self._start(content)
+        except SandboxError:  # Not every provider's upload keeps a file's mode.
+            await self._container.exec(["chmod", "755", self._program])
+            return await self._start(content)
+
+    async def _start_by_printf(self, content: bytes) -> int:
+        self._program += ".2"  # The upload may still be writing to the first name.
+        for start in range(0, len(content), _MOST_SPELLED_BYTES):
+            spelled = "".join(f"\\{byte:03o}" for byte in content[start : start + _MOST_SPELLED_BYTES])
+            await self._container.exec(["sh", "-c", f'printf "$0" >> {self._program}', spelled])
+        await self._container.exec(["chmod", "755", self._program])
+        return await self._start(content)
+
+    async def _start(self, content: bytes) -> int:
+        """The daemon's pid. The program refuses to start unless its own file holds `content`."""
+        _, pid = await self._run("daemon", self._requests, self._events, _checksum(content))
+        return int(pid)
 
     async def close(self) -> None:
         """Returns once no call to the container is under way."""
@@ -115,9 +144,9 @@ class ExecChannel:
             return True
         return result.exit_code == 0
 
-    async def _run(self, mode: str, pipe: str, operand: str, carrying: bytes = b"") -> tuple[str, str]:
+    async def _run(self, mode: str, *operands: str, carrying: bytes = b"") -> tuple[str, str]:
         """The kind of the program's reply, and its content."""
-        arguments = [self._program, mode, pipe, operand]
+        arguments = [self._program, mode, *operands]
         try:
             if carrying:
                 assert isinstance(self._container, RunsTogether)
@@ -171,9 +200,12 @@ class ExecChannel:
         return b""
 
     async def _send(self, batch: bytes) -> None:
-        if len(batch) > _MOST_INLINE_BYTES and await self._try_upload(batch):
-            await self._run("send-file", self._requests, self._upload_path)
-            return
+        if len(batch) > _MOST_INLINE_BYTES and self._uploads_work:
+            if await self._try_upload(batch):
+                kind, _ = await self._run("send-file", self._requests, self._upload_path, _checksum(batch))
+                if kind == "sent":
+                    return
+            self._uploads_work = False
         for start in range(0, len(batch), _MOST_INLINE_BYTES):
             piece = batch[start : start + _MOST_INLINE_BYTES]
             await self._run("send", self._requests, base64.b64encode(piece).decode())
@@ -189,15 +221,30 @@ class ExecChannel:
 
     async def _receive_all(self) -> AsyncIterator[bytes]:
         while True:
-            kind, content = await self._run("receive", self._events, self._download_path, await self._batch_to_carry())
+            requests = await self._batch_to_carry()
+            kind, content = await self._run("receive", self._events, self._download_path, carrying=requests)
             if kind == "file":
-                batch = await self._try_download(int(content))
-                if batch:
-                    yield batch
-                    continue
-                _, content = await self._run("print-file", self._events, self._download_path)
-            if content:
+                yield await self._fetch(content)
+            elif content:
                 yield base64.b64decode(content)
+
+    async def _fetch(self, checksum: str) -> bytes:
+        """The batch that was too long to print, and waits in a file."""
+        size = min(int(checksum.partition("/")[0]), 2 * _MOST_BATCH_BYTES)  # Root in the sandbox can claim any.
+        if self._downloads_work:
+            downloaded = await self._try_download(size)
+            if downloaded and _checksum(downloaded) == checksum:
+                return downloaded
+            self._downloads_work = False
+        batch = b""
+        while len(batch) < size:
+            _, piece = await self._run("print-piece", self._download_path, str(len(batch)))
+            if not piece:
+                break
+            batch += base64.b64decode(piece)
+        if _checksum(batch) != checksum:
+            raise SandboxError("The supervisor's output was changed in the sandbox.")
+        return batch
 
     async def _try_download(self, size: int) -> bytes | None:
         with contextlib.suppress(Exception), tempfile.TemporaryDirectory() as folder:
@@ -205,9 +252,14 @@ class ExecChannel:
             await self._container.download(self._download_path, file)
             status = os.lstat(file)
             # A link that the agent put in its place would lead to a file of the host's.
-            if stat.S_ISREG(status.st_mode) and status.st_size == size <= 2 * _MOST_BATCH_BYTES:
+            if stat.S_ISREG(status.st_mode) and status.st_size == size:
                 return file.read_bytes()
         return None
+
+
+def _checksum(content: bytes) -> str:
+    """As daemon.c writes it."""
+    return f"{len(content)}/{zlib.crc32(content)}"
 
 
 class FrameCounter(NamedTuple):

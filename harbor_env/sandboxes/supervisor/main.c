@@ -55,7 +55,7 @@ static void serve_runner(void) {
 }
 
 int main(int count, char **arguments) {
-    if (count == 4 && sys(getpid, 0) != 1) run_mode(arguments + 1);
+    if (count >= 4 && sys(getpid, 0) != 1) run_mode(arguments);
     /* prlimit works only on a process whose three group ids are the caller's, so no command can starve us. */
     sys(setresgid, 0, 0, 65534);
     /* Without this, root in the sandbox could trace us or forge frames through /proc/1/fd. */
