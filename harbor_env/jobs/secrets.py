@@ -1,6 +1,7 @@
 """`${NAME}` in a job's settings, and keeping secrets out of what is stored."""
 
 import itertools
+import json
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -139,7 +140,9 @@ def _each_text(value: Any, name: str, change: Callable[[str, str], str]) -> Any:
         return {key: _each_text(each, str(key), change) for key, each in value.items()}
     if isinstance(value, list):
         return [_each_text(each, name, change) for each in value]
-    return change(name, value) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    return _text_or_json(value, name, change, _each_text)
 
 
 def _each_option(value: Any, name: str, change: Callable[[str, str], str]) -> Any:
@@ -151,7 +154,19 @@ def _each_option(value: Any, name: str, change: Callable[[str, str], str]) -> An
         return [_each_option(each, name, change) for each in value]
     if not isinstance(value, str):
         return value
-    return change("option" if _NAMES_A_SECRET.fullmatch(name) else name, value)
+    return _text_or_json(value, "option" if _NAMES_A_SECRET.fullmatch(name) else name, change, _each_option)
+
+
+def _text_or_json(text: str, name: str, change: Callable[[str, str], str], each: Callable[..., Any]) -> str:
+    """A table may be given as JSON text, with a secret inside. It stays text, and keeps its spelling if it has none."""
+    if _SECRET_NAME.search(name) or not text.lstrip().startswith(("{", "[")):
+        return change(name, text)
+    try:
+        table = json.loads(text)
+    except ValueError:
+        return change(name, text)
+    changed = each(table, name, change)
+    return text if changed == table else json.dumps(changed)
 
 
 def _is_secret(name: str, value: str) -> bool:
