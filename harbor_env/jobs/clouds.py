@@ -1,5 +1,6 @@
 """The clouds that a job file names, as Harbor's providers."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,8 @@ from harbor_env.sandboxes.registry import require_sandbox_name
 
 # Despite its name, ack takes any kubeconfig, and is the only one with service accounts, selectors and tolerations.
 _PROVIDERS = {"k8s": "ack", "kubernetes": "ack", "modal": "modal"}
+
+logger = logging.getLogger("harbor_env")
 
 
 def sandbox_of(type: str) -> str:
@@ -27,9 +30,12 @@ def provider_options(type: str, config: Mapping[str, Any]) -> dict[str, Any]:
     if type != "modal":
         return options
     if options.pop("verbose", False):
-        raise ValueError("environment.provider_config.verbose: Harbor's Modal provider has no such option")
+        logger.warning("environment.provider_config.verbose has no effect. For more detail, set log_level: debug.")
     if "regions" in options:
+        regions = options.pop("regions")
         if "region" in options:
-            raise ValueError("environment.provider_config: give either region or regions")
-        options["region"] = options.pop("regions")
+            if not isinstance(regions, list) or options["region"] not in regions:
+                raise ValueError("environment.provider_config: give either region or regions")
+            logger.warning("environment.provider_config.region has no effect, since regions includes it.")
+        options["region"] = regions
     return options

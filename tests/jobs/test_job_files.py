@@ -252,7 +252,6 @@ def test_force_build_builds_once_more_for_each_job(run_file, engine, tmp_path):
         ({"n_attempt": 2}, "n_attempt: this key is not supported"),
         ({"n_attempts": "many"}, "n_attempts"),
         ({"environment": {"type": "fly"}}, "environment.type: fly is not supported"),
-        ({"environment": {"type": "modal", "provider_config": {"verbose": True}}}, "provider_config.verbose"),
         ({"environment": {"type": "modal", "provider_config": {"region": "a", "regions": ["b"]}}}, "either region"),
         ({"environment": {"provider_config": {"runtime": "nvidia"}}}, "environment.provider_config.runtime"),
         ({"metrics": [{"type": "median"}]}, "metrics.0.type"),
