@@ -47,6 +47,8 @@ class Capabilities:
     no_network: bool = False  # It cuts off a sandbox whose spec says network="off".
     gpus: bool = False
     limits: Collection[Limit] = ()  # the fields of a spec that it applies, where the host allows
+    builds_with_files: bool = True  # Its builder gets the files beside the Dockerfile.
+    needed_to_build: str = ""  # what the caller could give it, to have a refused Dockerfile built
 
     # The rest need more than a Container offers, so only the built-in backends have them.
     compose: bool = False

@@ -5,14 +5,19 @@ import json
 import pytest
 import yaml
 from click.testing import CliRunner
+from modal.exception import ImageBuildError
 
 from harbor_env.adapters.harbor import LocalEnvironment
 from harbor_env.adapters.harbor.providers.provider import Origin, SandboxOrder
 from harbor_env.cli import main
+from harbor_env.errors import SandboxBuildFailedError, SandboxError
 from harbor_env.jobs.job_file import read_job_file
 from harbor_env.jobs.plan import backend_options
+from harbor_env.jobs.secrets import hide_secrets, reveal_arguments, reveal_options, secrets_among_options
 from harbor_env.sandboxes import BackendOptions
+from harbor_env.sandboxes.images.dockerfile import Dockerfile
 from harbor_env.sandboxes.registry import backend_class
+from harbor_env.sandboxes.spec import Recipe
 from support.needs import BASE_IMAGE
 from support.providers import SOLVED
 
@@ -41,6 +46,13 @@ def test_a_job_file_for_kubernetes(tmp_path):
     assert {name: getattr(pod, name) for name in config} == config
     assert (pod.cpu_request, pod.memory_request, pod.ephemeral_storage_request) == ("2", "2048Mi", "10240Mi")
     assert (can.no_network, can.gpus, can.limits) == (False, False, ())
+
+
+def test_modals_options_may_all_be_given_at_once(tmp_path, caplog):
+    config = {"app_name": "rollout-my-app", "region": "us-east", "regions": ["us-east", "us-west"], "verbose": True}
+    _, sandbox = environment_for(tmp_path, "modal", config)
+    assert sandbox.options.region == ["us-east", "us-west"]
+    assert "verbose has no effect" in caplog.text and "region has no effect" in caplog.text
 
 
 @pytest.mark.parametrize("where", [{"region": "us-east"}, {"regions": ["us-east", "us-west"]}])
@@ -80,6 +92,10 @@ WITH_KEY = f"harbor:{__name__}:WithKey"
         ("harbor:modal", {"kwargs": {"appname": "x"}}, "has no option appname. Did you mean app_name?"),
         ("harbor:modal", {"kwargs": {"sandbox_timeout_secs": "long"}}, "sandbox_timeout_secs: Input should be"),
         ("harbor:ack", {}, "namespace: Field required"),
+        ("harbor:ack", {"kwargs": {"namespace": "x", "pod_run_as_user": 5}}, "runAsUser 5 cannot be honoured"),
+        ("harbor:ack", {"kwargs": {"namespace": "x", "use_buildkit": True}}, "needs buildkit_address"),
+        ("harbor:ack", {"kwargs": {"namespace": "x", "use_sandbox_claim": True}}, "use_sandbox_claim cannot be"),
+        ("harbor:ack", {"kwargs": {"namespace": "x", "skip_image_check": False}}, "skip_image_check cannot be"),
         ("harbor:docker", {"kwargs": {"auto_mounting": True}}, "cannot be given auto_mounting"),
         (WITH_KEY, {"kwargs": {"api_kee": "x"}}, "has no option api_kee. Did you mean api_key?"),
         (WITH_KEY, {"kwargs": {"override_cpus": 1}}, "cannot be given override_cpus"),
@@ -105,7 +121,87 @@ def test_a_task_is_refused_with_no_call_to_the_provider(task, verb):
     flags = ["--sandbox", "harbor:ack", "--ek", "namespace=evals"]
     status, said = command(*verb, folder, *flags)
     assert status and "having no network, in the harbor:ack sandbox" in " ".join(said.split())
+    status, said = command(*verb, task(**SOLVED), *flags)
+    assert status and "a Dockerfile, in the harbor:ack sandbox without the option registry" in " ".join(said.split())
+    flags += ["--ek", "registry=127.0.0.1:1"]
     assert command(*verb, task(**SOLVED), *flags)[0] == 0
+    status, said = command(*verb, task(dockerfile="COPY Dockerfile /", **SOLVED), *flags)
+    assert status and "copies files, in the harbor:ack sandbox without the option use_buildkit" in " ".join(
+        said.split()
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("COPY --chown=1 a /", True),
+        ('ADD ["https://example.invalid/a", "b", "/"]', True),
+        ("RUN --mount=target=/a true", True),
+        ("RUN --mount=type=bind,target=/a true", True),
+        ("COPY --from=other a /", False),
+        ("ADD https://example.invalid/a /", False),
+        ("COPY <<END /a\ntext\nEND", False),
+        ("RUN --mount=type=cache,target=/a --mount=from=other,target=/b true", False),
+    ],
+)
+def test_which_dockerfiles_need_their_folder(line, expected):
+    assert Dockerfile(f"FROM base\n{line}\n".encode(), Recipe(), "amd64").reads_its_folder == expected
+
+
+STEP = 'failed to solve: process "/bin/sh -c false" did not complete successfully: exit code: 1'
+BUILDCTL, JOB = "buildctl failed with code 1: #1 load\nerror: ", "Build job img-build-a failed. Logs:\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "error", "is_the_tasks"),
+    [
+        ("ack", RuntimeError(BUILDCTL + STEP), True),
+        ("ack", RuntimeError(BUILDCTL + "failed to solve: dockerfile parse error on line 2"), True),
+        ("ack", RuntimeError(f"{JOB}ERROR: failed to build: {STEP}\ndockerd: shutting down"), True),
+        ("ack", RuntimeError(BUILDCTL + "failed to solve: failed to push a: 401 Unauthorized"), False),
+        ("ack", RuntimeError(BUILDCTL + "failed to solve: base: 429 Too Many Requests"), False),
+        ("ack", RuntimeError(BUILDCTL + "listing workers for Build: no such host"), False),
+        ("ack", RuntimeError(JOB + "dockerd failed to start"), False),
+        ("modal", ImageBuildError("Image build for im-1 failed.\nView the build logs", "im-1"), True),
+        ("modal", ImageBuildError("Image build for im-1 terminated due to external shut-down.", "im-1"), False),
+    ],
+)
+def test_whose_fault_a_failed_build_is(task, name, error, is_the_tasks):
+    options = BackendOptions(kwargs={"namespace": "x"} if name == "ack" else {})
+    kind = backend_class(f"harbor:{name}", options)
+    order = SandboxOrder(Origin("0" * 64, context=task(**SOLVED) / "environment"), is_probe=True)
+    failure = kind.provider_class(kind.name, kind.environment_class, options).failure_to_start(error, order)
+    assert type(failure) is (SandboxBuildFailedError if is_the_tasks else SandboxError)
+
+
+@pytest.mark.parametrize(
+    ("config", "privileged", "has_a_token"),
+    [
+        ({}, False, False),
+        ({"pod_overrides": '{"spec": {"containers": [{"workingDir": "/"}]}}'}, False, False),
+        ({"pod_overrides": {"spec": {"containers": [{"securityContext": {"privileged": True}}]}}}, True, False),
+        ({"pod_privileged": True, "service_account": "runner"}, True, True),
+    ],
+)
+def test_a_pod_gets_only_the_rights_that_the_options_give(tmp_path, config, privileged, has_a_token):
+    spec = environment_for(tmp_path, "k8s", {"namespace": "x", **config})[1].pod_overrides["spec"]
+    assert spec["containers"][0]["securityContext"]["privileged"] is privileged
+    assert spec.get("automountServiceAccountToken", True) is has_a_token
+
+
+def test_a_secret_in_json_text_is_hidden_and_comes_back(monkeypatch):
+    secret = 'a "quoted" token'
+    options = {
+        "variables": json.dumps({"HF_TOKEN": secret, "PLAIN": "kept"}),
+        "pod_overrides": json.dumps({"spec": {"containers": [{"env": [{"name": "HF_TOKEN", "value": secret}]}]}}),
+        "node_selector": '{ "gpu":"true" }',
+    }
+    assert list(secrets_among_options(options).values()) == [secret]
+    stored = hide_secrets({"sandbox_kwargs": options, "kwargs": {"config": options["variables"]}})
+    assert "quoted" not in json.dumps(stored) and "kept" in stored["sandbox_kwargs"]["variables"]
+    monkeypatch.setenv("JOB_SECRET_HF_TOKEN", secret)
+    assert reveal_options(stored["sandbox_kwargs"]) == options
+    assert reveal_arguments(stored["kwargs"], "")[0] == {"config": options["variables"]}
 
 
 def test_missing_credentials_stop_a_job_before_it_starts(task, tmp_path, monkeypatch):

@@ -94,7 +94,7 @@ async def test_a_backend_can_do_only_what_it_states(task):
         result = await Runner(sandbox="harbor_env_example.backend:Bare").run(load_task(task(txt="1", **case)))
         return result.error.message
 
-    assert "Dockerfile cannot be built in the Bare sandbox" in await refusal()
+    assert "a Dockerfile, in the Bare sandbox" in await refusal()
     assert "having no network, in the Bare sandbox" in await refusal(toml="[environment]\nallow_internet = false")
 
 

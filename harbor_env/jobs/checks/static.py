@@ -64,8 +64,6 @@ async def check_files(
                     problems += check_build(source[0], source[1], builder)
         for environment in environments(task, settings):
             if environment.folder and environment.has("Dockerfile") and not environment.image_reference():
-                if not backend.capabilities.builds:
-                    raise UnsupportedFeatureError(f"A Dockerfile cannot be built in the {backend.name} sandbox.")
                 problems += check_build(environment.folder, Recipe(), builder)
     except TaskError as error:
         problems.append(_refusal(error))

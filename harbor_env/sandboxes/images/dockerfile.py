@@ -63,6 +63,10 @@ class Dockerfile:
         names = (source for source in sources if isinstance(source, str) and source != "scratch")
         return tuple(dict.fromkeys(filter(is_image_name, names)))
 
+    @property
+    def reads_its_folder(self) -> bool:
+        return any(_reads_the_folder(each) for stage in self.used_stages for each in stage.instructions)
+
     def expand(self, word: str, variables: Mapping[str, str]) -> str:
         return ShellLex(self.escape_token, env=variables, skip_unset_env=False).process_word(word)
 
@@ -163,6 +167,13 @@ class Dockerfile:
 
 def flag_value(instruction: Instruction, name: str) -> str | None:
     return next((flag.partition("=")[2] for flag in instruction.flags if flag.partition("=")[0] == name), None)
+
+
+def _reads_the_folder(instruction: Instruction) -> bool:
+    if instruction.name in ("COPY", "ADD") and not flag_value(instruction, "--from"):
+        return any(not re.match(r"<<|\w+://|git@", source) for source in instruction.args[:-1])
+    mounts = [flag for flag in instruction.flags if flag.startswith("--mount=")]
+    return any(not re.search(r"[=,](from=|type=(?!bind))", mount) for mount in mounts)
 
 
 def quoted_flag(flag: str, escape_token: str = "\\") -> str:

@@ -7,6 +7,8 @@ from harbor_env.agents import Agent
 from harbor_env.config.trial import TrialConfig
 from harbor_env.errors import TaskError, UnsupportedFeatureError
 from harbor_env.sandboxes import Capabilities
+from harbor_env.sandboxes.images.context import BuildContext
+from harbor_env.sandboxes.spec import Recipe
 from harbor_env.scoring import get_rules
 from harbor_env.tasks import Step, Task
 from harbor_env.tasks.scripts import script_flaw
@@ -119,3 +121,16 @@ def _unsupported(
         "an IPv6 address in allowed_hosts": any(":" in host for host in allowed_hosts),
     }
     yield from (name for name, used in features.items() if used)
+    yield from _unsupported_build(environment, sandbox, capabilities)
+
+
+def _unsupported_build(environment: Environment, sandbox: str, capabilities: Capabilities) -> Iterator[str]:
+    if not (environment.folder and environment.has("Dockerfile")) or environment.image_reference():
+        return
+    lack = f" without {capabilities.needed_to_build}" if capabilities.needed_to_build else ""
+    if not capabilities.builds:
+        yield f"a Dockerfile, in the {sandbox} sandbox{lack}"
+    elif (
+        not capabilities.builds_with_files and BuildContext(environment.folder, Recipe()).dockerfile().reads_its_folder
+    ):
+        yield f"a Dockerfile that copies files, in the {sandbox} sandbox{lack}"

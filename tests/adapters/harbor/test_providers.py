@@ -9,7 +9,7 @@ from support.cli import trials_of
 from support.needs import ROOT, peer_program
 from support.providers import SOLVED
 
-QUICK = "test_options or tokens or outage or loses or (wrecks and bash) or fills"
+QUICK = "test_options or test_kubernetes or tokens or outage or loses or (wrecks and bash) or fills"
 
 
 def check_providers(provider, *arguments):
@@ -19,7 +19,7 @@ def check_providers(provider, *arguments):
     assert done.returncode == 0, done.stdout[-8000:] + done.stderr
 
 
-def test_options_tokens_and_faults(local):
+def test_options_tokens_and_faults(local, engine):
     check_providers("own", "-k", QUICK)
 
 

@@ -6,6 +6,7 @@ import dataclasses
 import hashlib
 import shutil
 import weakref
+from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,14 +15,17 @@ from harbor.environments.docker.docker import DockerEnvironment
 from harbor_env.adapters.harbor.providers.classes import find_class
 from harbor_env.adapters.harbor.providers.container import ProviderContainer
 from harbor_env.adapters.harbor.providers.engine import EngineProvider
-from harbor_env.adapters.harbor.providers.inspection import inspect_image
+from harbor_env.adapters.harbor.providers.inspection import inspect_image, inspect_user
+from harbor_env.adapters.harbor.providers.kubernetes import KubernetesProvider
 from harbor_env.adapters.harbor.providers.loop import on_providers_loop
 from harbor_env.adapters.harbor.providers.provider import EnvironmentProvider, Origin, SandboxOrder
 from harbor_env.adapters.harbor.providers.rental import Rental, abandoned
 from harbor_env.config.harbor_refusals import PROVIDER_PREFIX
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes import Backend, BackendOptions, Container, Finding, Image, SandboxSpec
+from harbor_env.sandboxes.images.context import BuildContext
 from harbor_env.sandboxes.machine import Machine
+from harbor_env.sandboxes.spec import Recipe
 
 _RESOURCES = ("cpus", "memory_mb", "storage_mb", "gpus")
 _TIME_FOR_A_WITNESS_SEC = 600
@@ -47,25 +51,41 @@ class ProviderBackend(Backend):
     async def build_image(self, context: Path, digest: str) -> Image:
         force_build = self.options.force_build or self.options.rebuild
         source = await self._provider.source_of(context, digest, force_build=force_build)
-        return await self._probe(source, f"the image of {context}", force_build=force_build)
+        image = await self._probe(source, f"the image of {context}", force_build=force_build)
+        warnings = await asyncio.to_thread(self._provider.build_warnings, context)
+        user = _user_named_in(context)
+        if user and image.user == "0":
+            warnings.append(f"The {self.name} sandbox runs commands as root, though the Dockerfile says USER {user}.")
+        return dataclasses.replace(image, warnings=tuple(warnings))
 
     async def _probe(self, source: Origin, name: str, *, force_build: bool = False) -> Image:
         """A provider gets an image only by starting a sandbox, so one is started for that alone."""
         with contextlib.suppress(SandboxError):
             await self._remove_leftovers()
-        rental = Rental(self._provider, SandboxOrder(source, is_probe=True, force_build=force_build))
+        provider = self._provider
+        async with self._rented(SandboxOrder(source, is_probe=True, force_build=force_build), name) as environment:
+            source = await provider.keep_image(environment, source)
+            image = await on_providers_loop(
+                inspect_image(environment, source.digest, source.reference or name, dict(provider.shell_variables))
+            )
+        if provider.hides_images_user:
+            async with self._rented(SandboxOrder(source, is_probe=True, as_images_user=True), name) as environment:
+                image = dataclasses.replace(image, user=await on_providers_loop(inspect_user(environment)))
+        self._sources[image.id] = source
+        return image
+
+    @contextlib.asynccontextmanager
+    async def _rented(self, order: SandboxOrder, name: str) -> AsyncIterator[Any]:
+        rental = Rental(self._provider, order)
         await rental.start()
         try:
-            source = await self._provider.keep_image(rental.environment, source)
-            image = await on_providers_loop(inspect_image(rental.environment, source.digest, source.reference or name))
+            yield rental.environment
         except UnsupportedFeatureError:
             raise
         except Exception as error:
             raise SandboxError(f"The {self.name} sandbox cannot run {name}. {rental.describe(error)}") from None
         finally:
             await rental.stop()
-        self._sources[image.id] = source
-        return image
 
     async def start_container(self, spec: SandboxSpec) -> Container:
         source = self._sources[spec.image.id]
@@ -73,7 +93,7 @@ class ProviderBackend(Backend):
         rental = Rental(self._provider, SandboxOrder(source, spec.network == "off", resources, spec.entrypoint_env))
         await rental.start()
         # Naming a user costs a look into /etc/passwd, which the agent may have broken.
-        root = None if spec.image.user == "0" else "root"
+        root = None if spec.image.user == "0" or self._provider.hides_images_user else "root"
         container = ProviderContainer(rental, root, lambda lost: self._find_outage(lost, source))
         self._containers[container.id] = container
         return container
@@ -131,10 +151,28 @@ class ProviderBackend(Backend):
         return removed
 
 
+def _user_named_in(context: Path) -> str | None:
+    """The one that the Dockerfile ends with, if that is plainly not root."""
+    stages = BuildContext(context, Recipe()).dockerfile().used_stages
+    users = [each.args[0] for stage in stages[-1:] for each in stage.instructions if each.name == "USER" and each.args]
+    if not users or "$" in users[-1] or users[-1].partition(":")[0] in ("root", "0"):
+        return None
+    return users[-1]
+
+
+def _provider_class(kind: Any) -> type[EnvironmentProvider]:
+    if issubclass(kind, DockerEnvironment):
+        return EngineProvider
+    # Its module cannot be imported without the Kubernetes client.
+    if any(ancestor.__module__ == "harbor.environments.ack" for ancestor in kind.__mro__):
+        return KubernetesProvider
+    return EnvironmentProvider
+
+
 def backend_class(name: str, options: BackendOptions | None) -> type[Backend]:
     """For "harbor:NAME". What a provider can do depends on its options, so without them it is given no capability."""
     kind = find_class(name.removeprefix(PROVIDER_PREFIX))
-    provider_class = EngineProvider if issubclass(kind, DockerEnvironment) else EnvironmentProvider
+    provider_class = _provider_class(kind)
     members = {"name": name, "environment_class": kind, "provider_class": provider_class}
     if options:
         members["capabilities"] = provider_class(name, kind, options).find_capabilities()

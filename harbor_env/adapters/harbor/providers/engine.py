@@ -13,9 +13,6 @@ from typing import Any
 from harbor_env.adapters.harbor.providers.provider import EnvironmentProvider, Origin, SandboxOrder
 from harbor_env.errors import SandboxError, TrialError
 from harbor_env.sandboxes import Capabilities
-from harbor_env.sandboxes.images.context import BuildContext
-from harbor_env.sandboxes.images.errors import build_error
-from harbor_env.sandboxes.spec import Recipe
 
 _REPOSITORY = "harbor-env-provider"
 _PATIENCE_SEC = 120
@@ -84,7 +81,7 @@ class EngineProvider(EnvironmentProvider):
         output = build[1].partition("Error: executing ")[0]
         lines = [line for line in output.splitlines() if line.strip()] or [""]
         reasons = [line for line in lines if line.lower().startswith(("error", "failed to solve"))]
-        return build_error(BuildContext(order.source.context, Recipe()), (reasons or lines)[-1].strip(), output)
+        return self._build_error(order, (reasons or lines)[-1].strip(), output)
 
     @classmethod
     async def remove_leftover(cls, kind: Any, name: str) -> bool:

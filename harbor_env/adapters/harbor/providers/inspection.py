@@ -1,6 +1,7 @@
 """Learning an image's user, variables and folder from a running sandbox, since no provider tells them."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 from harbor_env.adapters.harbor.providers.loop import without_exit
@@ -19,14 +20,13 @@ _QUESTIONS = {
 }
 
 
-async def inspect_image(environment: Any, id: str, name: str) -> Image:
+async def inspect_image(environment: Any, id: str, name: str, shell_variables: Collection[str]) -> Image:
     """The image as one of Harbor's own commands would meet it. Its ENTRYPOINT and HEALTHCHECK are the provider's."""
     answers = await _ask(environment, None)
     if not answers["identity"] or not answers["env"]:
         raise UnsupportedFeatureError(f"To run at one of Harbor's providers, {name} needs id, od, uname and /proc.")
-    uid, gid, machine, workdir = answers["identity"].removesuffix("\n").split("\n", 3)
-    accounts = [line.split(":") for line in answers["accounts"].splitlines()]
-    own_gid, own_home = next(((row[3], row[5]) for row in accounts if len(row) > 5 and row[2] == uid), ("0", "/"))
+    uid, _, machine, workdir = answers["identity"].removesuffix("\n").split("\n", 3)
+    _, own_home = _account(answers, uid)
     env = _variables(answers["env"])
     as_another = await _as_another_user(environment, uid, name)
     # Unless the image sets it, HOME must follow the user that a command runs as.
@@ -34,11 +34,28 @@ async def inspect_image(environment: Any, id: str, name: str) -> Image:
         del env["HOME"]
     await _require_long_replies(environment)
     config = {
-        "Env": [f"{key}={value}" for key, value in env.items() if key not in _OF_THE_SHELL],
-        "User": uid if gid == own_gid else f"{uid}:{gid}",  # With a group named, the user loses its others.
+        "Env": [f"{key}={value}" for key, value in env.items() if key not in (*_OF_THE_SHELL, *shell_variables)],
+        "User": _user(answers),
         "WorkingDir": workdir,
     }
     return Image.from_config(id, name, _ARCHITECTURES.get(machine, machine), config)
+
+
+async def inspect_user(environment: Any) -> str:
+    """Whom the sandbox's commands run as."""
+    return _user(await _ask(environment, None))
+
+
+def _user(answers: dict[str, str]) -> str:
+    uid, gid, _ = answers["identity"].split("\n", 2)
+    own_gid, _ = _account(answers, uid)
+    return uid if gid == own_gid else f"{uid}:{gid}"  # With a group named, the user loses its others.
+
+
+def _account(answers: dict[str, str], uid: str) -> tuple[str, str]:
+    """That user's group and home."""
+    accounts = [line.split(":") for line in answers["accounts"].splitlines()]
+    return next(((row[3], row[5]) for row in accounts if len(row) > 5 and row[2] == uid), ("0", "/"))
 
 
 async def _as_another_user(environment: Any, uid: str, name: str) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import re
 import shutil
 import tempfile
 import weakref
@@ -19,11 +20,14 @@ from harbor_env.adapters.harbor.providers.classes import require_known_options
 from harbor_env.jobs.secrets import secrets_among_options
 from harbor_env.sandboxes import BackendOptions, Capabilities
 from harbor_env.sandboxes.backend import Limit
+from harbor_env.sandboxes.images.context import BuildContext
+from harbor_env.sandboxes.images.errors import build_error
+from harbor_env.sandboxes.spec import Recipe
 from harbor_env.trial.output.redaction import Redactor
 
 _LIMITS: dict[Limit, str] = {"cpus": "cpu", "memory_mb": "memory"}  # with Harbor's word for each
-# Harbor's Kubernetes provider writes "None" into the pod's requests for any of these that is not set.
-_FOR_A_POD = {"cpus": 1, "memory_mb": 2048, "storage_mb": 10240}
+# Modal raises the same class for a builder that was shut down, in other words.
+_FAILED_AT_MODAL = re.compile(r"Image build for \S+ failed")
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,15 @@ class SandboxOrder:
     env: Mapping[str, str] = field(default_factory=dict, repr=False)
     is_probe: bool = False  # It only shows what the image is like, or that the provider works.
     force_build: bool = False
+    as_images_user: bool = False  # for a provider that otherwise hides who that is
 
 
 class EnvironmentProvider:
     """Makes and ends Harbor's environments of one class, with the caller's options."""
 
     shares_disk = False  # Filling a cloud's sandbox harms no other.
+    hides_images_user = False  # Its commands run as root, unless an order says otherwise.
+    shell_variables: tuple[tuple[str, str], ...] = ()  # These are for its shell, and are not the image's.
 
     def __init__(self, name: str, kind: Any, options: BackendOptions) -> None:
         """Raises ValueError for an option that cannot be honoured."""
@@ -101,9 +108,7 @@ class EnvironmentProvider:
 
     def make(self, order: SandboxOrder, folder: Path) -> Any:
         """An environment that is not started yet. It is named after `folder`, which holds its files."""
-        source, resources = order.source, dict(order.resources)
-        if self.kind.type() == "ack":
-            resources = _FOR_A_POD | resources
+        source, resources = order.source, order.resources
         context = source.context or folder / "environment"
         if source.reference:
             context.mkdir(parents=True)
@@ -123,8 +128,11 @@ class EnvironmentProvider:
             task_env_config=EnvironmentConfig(docker_image=source.reference, **resources),
             **policies,
             **self._arguments(order, folder),
-            **self.options.kwargs,
+            **self._options(order),
         )
+
+    def _options(self, order: SandboxOrder) -> dict[str, Any]:
+        return dict(self.options.kwargs)
 
     def _arguments(self, order: SandboxOrder, folder: Path) -> dict[str, Any]:
         mode = NetworkMode.NO_NETWORK if order.offline else NetworkMode.PUBLIC
@@ -136,6 +144,9 @@ class EnvironmentProvider:
         if not getattr(declared, f"{word}_limit", False):
             return None
         return ResourceMode.GUARANTEE if getattr(declared, f"{word}_request") else ResourceMode.LIMIT
+
+    async def start(self, environment: Any, order: SandboxOrder) -> None:
+        await environment.start(force_build=order.force_build)
 
     async def stop(self, environment: Any) -> None:
         await environment.stop(delete=True)  # Without that, a cloud's sandbox runs on.
@@ -152,13 +163,24 @@ class EnvironmentProvider:
         """What later sandboxes start from, given a first one that is running."""
         return source
 
+    def build_warnings(self, context: Path) -> list[str]:
+        """Ways in which the provider's build of this folder may differ from Docker's."""
+        return []
+
     def failure_to_start(self, error: Exception, order: SandboxOrder) -> errors.TrialError:
         source, said = order.source, self.describe(error)
         if order.is_probe and source.reference:
             return errors.ImagePullError(f"The {self.name} sandbox did not start from {source.reference}: {said}")
         if order.is_probe and type(error).__name__ == "SandboxBuildFailedError":  # Its module differs by version.
             return errors.SandboxBuildFailedError(f"The Dockerfile did not build in the {self.name} sandbox: {said}")
+        if source.context and type(error).__name__ == "ImageBuildError" and _FAILED_AT_MODAL.match(str(error)):
+            return self._build_error(order, str(error), "")
         return errors.SandboxError(f"The {self.name} sandbox did not start: {said}")
+
+    def _build_error(self, order: SandboxOrder, reason: str, output: str) -> errors.TrialError:
+        assert order.source.context
+        context = BuildContext(order.source.context, Recipe())
+        return build_error(context, self._redactor.scrub(reason), self._redactor.scrub(output))
 
     def describe(self, error: BaseException | str) -> str:
         """With none of the caller's secrets."""

@@ -53,7 +53,7 @@ class Rental:
             raise UnsupportedFeatureError(
                 f"The {provider.name} sandbox refuses the task: {provider.describe(error)}"
             ) from None
-        self._starting = asyncio.create_task(without_exit(self.environment.start(force_build=self._order.force_build)))
+        self._starting = asyncio.create_task(without_exit(provider.start(self.environment, self._order)))
         try:
             await asyncio.shield(self._starting)
         except Exception as error:
