@@ -14,7 +14,7 @@ from harbor_env.errors import SandboxBuildFailedError, SandboxError
 from harbor_env.jobs.job_file import read_job_file
 from harbor_env.jobs.plan import backend_options
 from harbor_env.jobs.secrets import hide_secrets, reveal_arguments, reveal_options, secrets_among_options
-from harbor_env.sandboxes import BackendOptions
+from harbor_env.sandboxes import BackendOptions, Image
 from harbor_env.sandboxes.images.dockerfile import Dockerfile
 from harbor_env.sandboxes.registry import backend_class
 from harbor_env.sandboxes.spec import Recipe
@@ -187,6 +187,20 @@ def test_a_pod_gets_only_the_rights_that_the_options_give(tmp_path, config, priv
     spec = environment_for(tmp_path, "k8s", {"namespace": "x", **config})[1].pod_overrides["spec"]
     assert spec["containers"][0]["securityContext"]["privileged"] is privileged
     assert spec.get("automountServiceAccountToken", True) is has_a_token
+
+
+async def test_an_image_that_differs_from_its_dockerfile_says_how(task, monkeypatch):
+    async def as_root(backend, source, name, force_build):
+        return Image.from_config(source.digest, name, "amd64", {})
+
+    options = BackendOptions(kwargs={"namespace": "x", "use_buildkit": True, "buildkit_address": "tcp://127.0.0.1:1"})
+    kind = backend_class("harbor:ack", options)
+    monkeypatch.setattr(kind.provider_class, "require_ready", lambda provider: None)
+    monkeypatch.setattr(kind, "_probe", as_root)
+    context = task(dockerfile="USER worker", **SOLVED) / "environment"
+    (context / "empty").mkdir()
+    files, user = (await kind(options).build(context)).warnings
+    assert files.endswith("links to no file: empty.") and user.endswith("the Dockerfile says USER worker.")
 
 
 def test_a_secret_in_json_text_is_hidden_and_comes_back(monkeypatch):

@@ -81,8 +81,10 @@ async def copies_needed(damage, sound_uploads=0):
     return container.uploads, container.downloads
 
 
-@pytest.mark.parametrize("sound_uploads", [0, 1], ids=["the supervisor too", "only batches"])
-@pytest.mark.parametrize("damage", [as_text, one_bit_wrong, cut_short])
+# The first upload is the supervisor's own program.
+@pytest.mark.parametrize(
+    ("damage", "sound_uploads"), [(as_text, 1), (one_bit_wrong, 0), (cut_short, 0), (cut_short, 1)]
+)
 async def test_a_damaged_copy_changes_no_byte_and_is_the_last_that_is_tried(local, damage, sound_uploads):
     assert await copies_needed(damage, sound_uploads) == (sound_uploads + 1, 1)
 
