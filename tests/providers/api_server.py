@@ -17,10 +17,10 @@ async def docker(*arguments, given=None):
 
 
 class StandInApiServer:
-    """Keeps the pods that it was asked for. Of a pod it applies the image, the command and `runAsUser`."""
+    """Notes the pods and commands that it is asked for. Of a pod it applies the image, the command and `runAsUser`."""
 
     def __init__(self):
-        self.pods = []
+        self.pods, self.commands = [], []
         self.running = set()
 
     @contextlib.asynccontextmanager
@@ -82,7 +82,8 @@ class StandInApiServer:
         socket = web.WebSocketResponse(protocols=["v4.channel.k8s.io"], max_msg_size=0)
         await socket.prepare(request)
         flags = ["--interactive"] if request.query["stdin"].lower() == "true" else []
-        command = ["docker", "exec", *flags, request.match_info["name"], *request.query.getall("command")]
+        self.commands.append(request.query.getall("command"))
+        command = ["docker", "exec", *flags, request.match_info["name"], *self.commands[-1]]
         pipe = asyncio.subprocess.PIPE
         process = await asyncio.create_subprocess_exec(*command, stdin=pipe, stdout=pipe, stderr=pipe)
         feeding = asyncio.create_task(_feed(socket, process.stdin))

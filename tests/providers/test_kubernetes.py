@@ -1,5 +1,7 @@
 """Harbor's real `ack` provider and the real Kubernetes client, against a stand-in for the API server."""
 
+import hashlib
+
 import pytest
 from harbor.environments.ack import ACKEnvironment, KubernetesClientManager
 from providers.api_server import StandInApiServer, docker
@@ -39,13 +41,17 @@ async def registry(monkeypatch):
 async def test_a_trial_in_a_pod(cluster, registry, task, tmp_path):
     folder = task(
         dockerfile="RUN useradd -m worker && chmod 777 /root && chmod 666 /root/.bashrc\nUSER worker",
-        # The long output is no UTF-8, which Harbor's download would spoil.
-        solve="echo 'exec sh' >> /root/.bashrc; head -c 600000 /dev/urandom; touch ~/done",
+        # The large log is no UTF-8, which Harbor's download would spoil.
+        solve="""echo 'exec sh' >> /root/.bashrc; touch ~/done
+cd /logs/agent; head -c 600000 /dev/urandom | tee large | sha256sum > digest""",
         check='[ -e /home/worker/done ] && [ "$(id -un)" = worker ] && [ -z "${POSIXLY_CORRECT+set}" ]',
     )
     options = {"namespace": "evals", "kubeconfig": str(tmp_path / "kubeconfig"), "registry": "127.0.0.1:1/evals"}
     runner = Runner(sandbox="harbor:ack", sandbox_kwargs=options, agent="oracle", max_retries=0)
-    result = await runner.run(load_task(folder))
+    result = await runner.with_options(logs_dir=tmp_path / "logs").run(load_task(folder))
     assert (result.reward, result.error) == (1, None)
+    (large,) = (tmp_path / "logs").rglob("large")
+    assert hashlib.sha256(large.read_bytes()).hexdigest() in large.with_name("digest").read_text()
+    assert sum(command[:2] == ["tar", "cf"] for command in cluster.commands) == 1  # tried once, and given up
     assert len(registry) == 1 and not cluster.running
     assert [pod["spec"]["containers"][0]["securityContext"]["privileged"] for pod in cluster.pods] == [False] * 3
