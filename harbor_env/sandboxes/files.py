@@ -31,6 +31,8 @@ class Entry(NamedTuple):
     modified: int
     changed_ns: int
     shared_inode: int = 0  # the same for hard links to one file
+    uid: int = 0
+    gid: int = 0
 
     @property
     def is_file(self) -> bool:
@@ -161,7 +163,8 @@ class Files:
         finally:
             self._link.subscribers.pop(id, None)
         fields = listing.decode(errors="surrogateescape").split("\0")[:-1]
-        rows = (fields[start : start + 7] for start in range(0, len(fields), 7))
+        columns = len(Entry._fields)
+        rows = (fields[start : start + columns] for start in range(0, len(fields), columns))
         return {name: Entry(name, target, *map(int, facts)) for name, target, *facts in rows}
 
     async def status(self, path: str) -> Entry | None:

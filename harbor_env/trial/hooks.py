@@ -12,6 +12,7 @@ class Hooks:
 
     evidence: dict[str, str] | None = None  # for a judge, if the hooks can add some
     needs_trajectory = False  # even with no call to a model, as in the control of a rollout that made some
+    is_control = False
 
     async def choose_image(self, of_the_task: Callable[[], str | None]) -> str | None:
         """An image's name, or None for the one that the task's files describe."""

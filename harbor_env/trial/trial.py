@@ -126,7 +126,10 @@ class Trial:
                 if self._grader.cache:
                     preparation.note_cache(await self._grader.cache.wait())
             if self._settings.controls and self._settings.verify:
-                await preparation.run_controls(self._controls(len(self.task.steps), self._agent.uses_model))
+                controls = partial(self._controls, len(self.task.steps), self._agent.uses_model)
+                await preparation.run_controls(controls(is_warm=False))
+                if self._grader.cache and not preparation.failure:
+                    await preparation.compare_with(controls(is_warm=True))
         except (TrialError, OSError) as error:
             preparation.failure = self.recorder.redactor.scrub(f"{type(error).__name__}: {error}")
         preparation.notes = [self.recorder.redactor.scrub(note) for note in preparation.notes]
@@ -147,7 +150,7 @@ class Trial:
         self._backend, self._image = backend, await self._with_the_agent(backend, image)
         # Not for a sandbox on another machine, to which every rollout would have to send it.
         if isinstance(self._provider, Backend) and self._driver.runs_test_sh_as_harbor:
-            cache = self._grader.open_cache(self._image)
+            cache = self._grader.open_cache(self._image, may_run_tests=settings.controls or self._hooks.is_control)
             if cache:
                 self._place.push_async_callback(cache.close)
 
@@ -323,14 +326,17 @@ class Trial:
         if self._settings.controls:
             try:
                 had_trajectory = bool(self._session and self._session.turns)
-                await review(self.recorder, lambda steps: self._controls(steps, had_trajectory))
+                # A control must meet the outages that the rollout met, and no others.
+                is_warm = bool(result.test_cache and result.test_cache.used == "installs")
+                await review(self.recorder, lambda steps: self._controls(steps, had_trajectory, is_warm=is_warm))
             except (OSError, TaskError) as error:  # The cache, or the task's folder, cannot be used.
                 result.warnings.append(f"No control could be run: {error}")
         if self._flaw and result.reward <= 0 and not result.masked:
             self.recorder.mask(TaskError(self._flaw))
 
-    def _controls(self, steps: int, had_trajectory: bool) -> Controls:
+    def _controls(self, steps: int, had_trajectory: bool, *, is_warm: bool) -> Controls:
         images = (self._image.id, self._grader.image_ids, self._installed.install)
         circumstances = repr((self.result.sandbox, images))
         hooks = LikeTheRollout(self._image_name, had_trajectory=had_trajectory)
-        return Controls(self.task, steps, self._settings, circumstances, hooks, self._run_control)
+        settings = self._settings.model_copy(update={"test_cache": is_warm})
+        return Controls(self.task, steps, settings, circumstances, hooks, self._run_control)

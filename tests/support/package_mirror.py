@@ -1,15 +1,18 @@
 """A mirror on loopback for real apt, pip, uv and npm, with uv's installer. It counts what is asked of it."""
 
+import contextlib
 import functools
 import hashlib
 import http.server
 import importlib.metadata
 import io
 import json
+import os
 import subprocess
 import sys
 import tarfile
 import threading
+import time
 import zipfile
 from pathlib import Path
 
@@ -24,6 +27,7 @@ mkdir /var/lib/judge && echo kept > /var/lib/judge/state && chown -R judge /var/
 chown judge /usr/bin/apt-judge && chmod 4755 /usr/bin/apt-judge
 ln /usr/bin/apt-judge /usr/bin/apt-judge-too && ln -s apt-judge /usr/bin/apt-judge-link
 rm /etc/issue.net
+mkdir /var/tmp/judge || true
 """
 
 
@@ -32,6 +36,7 @@ class PackageMirror(http.server.ThreadingHTTPServer):
 
     def __init__(self, folder):
         super().__init__(("127.0.0.1", 0), functools.partial(_Handler, directory=folder))
+        self.folder = folder
         self.url = f"http://mirror.test:{self.server_port}"
         self.uv_installer = f"curl -LsSf http://astral.sh:{self.server_port}/uv/0.9.5/install.sh | sh"
         self.requests, self.is_down = [], lambda path: False
@@ -47,6 +52,19 @@ ENV UV_DEFAULT_INDEX={self.url}/simple UV_HTTP_RETRIES=0 npm_config_registry={se
 ENV PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /app
 """
+
+    @contextlib.contextmanager
+    def with_the_deb_renamed(self):
+        """As after a security update, when the file that older lists name is gone."""
+        deb, lists = self.folder / "debs/judge.deb", self.folder / "debs/Packages"
+        before, renamed = lists.read_text(), deb.rename(deb.with_name("newer.deb"))
+        lists.write_text(before.replace(deb.name, renamed.name))
+        os.utime(lists, (time.time() + 5,) * 2)  # apt asks only for a newer one.
+        try:
+            yield
+        finally:
+            renamed.rename(deb)
+            lists.write_text(before)
 
     def take_requests(self):
         requests, self.requests = self.requests, []

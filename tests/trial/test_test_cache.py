@@ -60,6 +60,13 @@ async def rollout(folder, command=SOLVE, sandbox="local", **options):
     return await Runner(run_command=command, sandbox=sandbox, max_retries=0, **OPTIONS | options).run(task)
 
 
+async def warm_and_cold(folder, command=SOLVE, **options):
+    """The warm result, which must be rewarded and masked as the cold one is."""
+    warm, cold = await asyncio.gather(*(rollout(folder, command, test_cache=on, **options) for on in (True, False)))
+    assert (warm.reward, warm.masked) == (cold.reward, cold.masked)
+    return warm
+
+
 def used(result):
     return result.reward, result.test_cache.used
 
@@ -95,12 +102,57 @@ BREAKAGES = {
 
 @pytest.mark.parametrize("breakage", BREAKAGES.values(), ids=BREAKAGES)
 async def test_an_agent_that_breaks_a_package_manager_gets_the_cold_reward(task, local, breakage):
-    folder, command = task(APT + PIP, "apt-judge && judge"), f"{SOLVE}; {breakage}"
-    warm, cold = await asyncio.gather(
-        *(rollout(folder, command, test_cache=on, controls=False) for on in (True, False))
-    )
-    assert (warm.reward, warm.masked) == (cold.reward, cold.masked) == (0, False)
+    warm = await warm_and_cold(task(APT + PIP, "apt-judge && judge"), f"{SOLVE}; {breakage}", controls=False)
+    assert (warm.reward, warm.masked) == (0, False)
     assert warm.test_cache.used != "installs" and warm.test_cache.reason
+
+
+IN_THE_WAY = {
+    "removes the logs": ("rm -r /var/log/*", "true"),
+    "writes in dpkg's log": ("echo mine >> /var/log/dpkg.log", "grep -q mine /var/log/dpkg.log"),
+    "removes bytecode": ("find /usr/lib/python3* -name __pycache__ -prune -exec rm -r {} +", "true"),
+    "has a file where a folder is made": ("touch /var/tmp/judge", "[ -f /var/tmp/judge ]"),
+    "gives a file a name that is no text": (r"touch /usr/local/bin/$'\xff'", "true"),
+}
+
+
+@pytest.mark.parametrize(("change", "check"), IN_THE_WAY.values(), ids=IN_THE_WAY)
+async def test_a_change_where_the_installs_write_costs_no_reward(task, local, change, check):
+    result = await warm_and_cold(task(APT + PIP, f"apt-judge && judge && {check}"), f"{SOLVE}; {change}")
+    assert result.reward == 1
+    json.dumps(result.as_json(), ensure_ascii=False).encode()
+
+
+FOR_A_USER = {"": 1, "mkdir -p ~tester/.local/share": 0, "chown root ~tester": 0, "su tester -c 'mkdir ~/.local'": 1}
+
+
+@pytest.mark.parametrize(("change", "reward"), FOR_A_USER.items())
+async def test_a_folder_that_the_tests_user_cannot_write_fails_the_installs(task, mirror, local, change, reward):
+    case = {"toml": '[verifier]\nuser = "tester"', "dockerfile": f"{mirror.dockerfile}RUN useradd -m tester"}
+    folder = task("pip install --user judge\n", "~/.local/bin/judge", **case)
+    result = await warm_and_cold(folder, f"{SOLVE}; {change}", controls=False)
+    assert (result.reward, result.test_cache.used == "installs") == (reward, bool(reward))
+
+
+async def test_an_image_with_a_volume_gets_none(task, mirror, local):
+    folder = task("pip install --user judge\n", "~/.local/bin/judge", dockerfile=f"{mirror.dockerfile}VOLUME /root")
+    result = await rollout(folder)
+    assert (result.reward, result.test_cache) == (1, None)
+
+
+async def test_a_service_of_the_tasks_keeps_the_time_that_the_installs_take(task, mirror, local):
+    service = """ENTRYPOINT ["sh", "-c", "sleep 60 & exec \\"$@\\"", "-"]"""
+    result = await rollout(task(PIP, "judge", dockerfile=mirror.dockerfile + service))
+    assert used(result) == (1, None) and result.test_cache.reason == "sleep is still running."
+
+
+@pytest.mark.parametrize("later", ["apt-get install -y apt-judge", "bash /tests/more.sh"])
+async def test_a_later_call_of_apt_has_todays_lists(task, mirror, local, later):
+    files = {"tests/more.sh": "apt-get install -y apt-judge\n"} if "more" in later else {}
+    folder = task(f"apt-get update\ncd /app\n{later}\n", "apt-judge", files=files)
+    await rollout(folder)
+    with mirror.with_the_deb_renamed():
+        assert used(await rollout(folder)) == (1, "installs")
 
 
 async def test_a_file_in_the_working_folder_that_breaks_python_dash_m_pip(task, local):
@@ -172,7 +224,7 @@ def build_wheel(folder, *_, **__):
 
 
 async def test_a_package_that_the_settings_take_from_the_tasks_files_is_installed_anew(task, mirror, local):
-    wheel = next(Path(mirror.RequestHandlerClass.keywords["directory"]).glob("simple/judge/*.whl"))
+    wheel = next(mirror.folder.glob("simple/judge/*.whl"))
     settings = "RUN printf '[global]\\nno-index = 1\\nfind-links = /app/wheels\\n' > /etc/pip.conf\nCOPY *.whl wheels/"
     folder = task(PIP, "judge", dockerfile=mirror.dockerfile + settings)
     shutil.copy(wheel, folder / "environment")
@@ -209,6 +261,16 @@ async def test_an_outage_costs_a_warm_rollout_nothing(task, mirror, local):
     await rollout(folder)
     mirror.is_down = lambda path: True
     assert used(await rollout(folder)) == (1, "installs")
+
+
+@pytest.mark.parametrize("check", ["judge", "judge || { echo 'Failed to fetch x'; false; }"])
+async def test_an_outage_spares_a_warm_rollout_no_0(task, mirror, local, check):
+    """With the first, a wrong answer leaves no reward file. The second prints what a failed download would."""
+    folder = task(f"set -e\n{PIP}judge\n" if check == "judge" else PIP, check)
+    await rollout(folder)
+    mirror.is_down = lambda path: True
+    result = await rollout(folder, "echo 7 > answer")
+    assert (used(result), result.masked, result.control.owner) == ((0, "installs"), False, "agent")
 
 
 async def test_it_expires_and_a_damaged_one_is_made_again(task, mirror, local, own_cache, monkeypatch):
@@ -251,13 +313,17 @@ async def test_the_bash_agent_leaves_it_usable(task, local, model):
 def test_prepare_leaves_a_run_nothing_to_fetch(task, mirror, local, tmp_path):
     task("pip install -q judge\n", "judge", name="tasks/installs")
     task("", "grep -q 42 answer", name="tasks/plain")
+    task("pip install absent\n", "absent", name="tasks/uninstallable")
+    task("pip install -q judge\n", "grep -q 'from the test cache' /logs/verifier/test-stdout.txt", name="tasks/uneven")
     task("", "true", name="tasks/unbuildable", dockerfile="RUN false")
     flags = ["--sandbox", "local", "--network", "host", "--add-host", "mirror.test:127.0.0.1"]
     flags += ["--run-command", SOLVE, "--install", f"curl -sf {mirror.url}/debs/Packages > /opt/agent"]
     output = harbor_env("prepare", tmp_path / "tasks", *flags, status=1).stdout
     assert "installs: ready, test cache 0.0 MB, nop scores 0, oracle scores 1" in output
     assert "plain: ready, nop scores 0, oracle scores 1" in output
-    assert "unbuildable: not ready. SandboxBuildFailedError" in output and output.endswith("2 of 3 tasks are ready.\n")
+    assert "unbuildable: not ready. SandboxBuildFailedError" in output and output.endswith("2 of 5 tasks are ready.\n")
+    assert "uninstallable: not ready. The oracle fails, and the tests cannot install what they need" in output
+    assert "uneven: not ready. The oracle agent scores 1.0 with the test cache, and 0.0 without" in output
     assert "/debs/Packages" in mirror.take_requests()
     harbor_env("prepare", tmp_path / "tasks", *flags, "-i", "installs")
     harbor_env("run", tmp_path / "tasks/installs", *flags, "-o", tmp_path, "--job-name", "job")

@@ -127,17 +127,13 @@ void change_mode(struct request *request) {
     answer(request->id, sys(fchmodat, AT_FDCWD, path, number(request)));
 }
 
-/* Fields: path. Gives three fields: uid, gid, and 1 if capabilities or an access list grant more than its mode. */
-void tell_owner(struct request *request) {
+/* Fields: path. Gives 1 if capabilities or an access list grant more than its mode, and else 0. */
+void tell_grants(struct request *request) {
     char *path = text(request);
-    struct stat status;
-    if (sys(newfstatat, AT_FDCWD, path, &status, AT_SYMLINK_NOFOLLOW)) return answer(request->id, -1);
     const char *grants[] = {"security.capability", "system.posix_acl_access", "system.posix_acl_default"};
     int has_grants = 0;
     for (size_t i = 0; i < sizeof grants / sizeof *grants; i++) has_grants |= sys(lgetxattr, path, grants[i]) > 0;
     struct buffer facts = {0};
-    append_field(&facts, decimal(status.st_uid));
-    append_field(&facts, decimal(status.st_gid));
     append_field(&facts, decimal(has_grants));
     emit(DONE, request->id, facts.bytes, facts.size);
     release(&facts);
@@ -194,7 +190,7 @@ static int describe(struct listing *listing, int parent, const char *name, int d
     append_field(unsent, target);
     long changed = status.st_ctime * 1000000000 + status.st_ctim.tv_nsec;
     long shared_inode = S_ISREG(status.st_mode) && status.st_nlink > 1 ? status.st_ino : 0;
-    long facts[] = {status.st_mode, status.st_size, status.st_mtime, changed, shared_inode};
+    long facts[] = {status.st_mode, status.st_size, status.st_mtime, changed, shared_inode, status.st_uid, status.st_gid};
     for (size_t i = 0; i < sizeof facts / sizeof *facts; i++) append_field(unsent, decimal(facts[i]));
     if (unsent->size > CHUNK) send_piece(listing);
     if (!S_ISDIR(status.st_mode) || !depth) return 0;
@@ -212,8 +208,8 @@ static int describe(struct listing *listing, int parent, const char *name, int d
 }
 
 /* Fields: path, depth, most bytes, uid and gid to look as (/proc shows a process's files only to its own user).
- * Gives seven fields an entry: relative path, link target, mode, size, mtime, ctime in nanoseconds, and the inode of
- * a file with several names. All but the end of a long listing comes as LISTED events. */
+ * Gives nine fields an entry: relative path, link target, mode, size, mtime, ctime in nanoseconds, the inode of a file
+ * with several names, uid and gid. All but the end of a long listing comes as LISTED events. */
 void list_tree(struct request *request) {
     char *path = text(request);
     long depth = number(request);

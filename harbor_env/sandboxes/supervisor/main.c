@@ -27,7 +27,7 @@ static void (*const handlers[])(struct request *) = {
     [CHOWN] = give_to_root,
     [HARD_LINK] = make_hard_link,
     [PIPE] = make_pipe,
-    [OWNER] = tell_owner,
+    [GRANTS] = tell_grants,
     [SET_OWNER] = set_owner,
 };
 

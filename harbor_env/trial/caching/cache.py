@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import copy
 import dataclasses
+import errno
 import hashlib
 import math
 import os
@@ -20,15 +21,14 @@ from harbor_env.sandboxes.cache.holder import make_room
 from harbor_env.sandboxes.images.context import context_digest
 from harbor_env.sandboxes.lifetime import cache_dir, claim, machine_wide_lock, uninterrupted
 from harbor_env.sandboxes.network.proxies import proxy_variables
-from harbor_env.sandboxes.process_tree import Process
 from harbor_env.sandboxes.supervisor.link import is_from_a_sandbox
-from harbor_env.sandboxes.users import look_up_user
+from harbor_env.sandboxes.users import UnixUser, look_up_user
 from harbor_env.tasks import Step
 from harbor_env.tasks.paths import TESTS
 from harbor_env.tasks.scripts import text_of
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.caching.changes import Baseline, find_changes
-from harbor_env.trial.caching.places import Places, is_untouched, of_installers
+from harbor_env.trial.caching.places import Places, of_installers
 from harbor_env.trial.caching.recording import Recording
 from harbor_env.trial.caching.script import InstallPlan, startup_that_skips
 from harbor_env.trial.caching.store import CachedFile, CacheIndex, CacheWriter, put, replacing, space_for
@@ -49,7 +49,9 @@ _DEPENDS_ON_THE_ROLLOUT = re.compile(
 _SECRET = re.compile("KEY|TOKEN|SECRET", re.IGNORECASE)
 
 
-def is_worth_caching(step: Step, environment: Environment, backend: Backend, settings: TrialConfig) -> bool:
+def is_worth_caching(
+    step: Step, environment: Environment, backend: Backend, image: Image, settings: TrialConfig
+) -> bool:
     """Whether the tests install something, in a sandbox of which a plain copy can be started."""
     if not (settings.test_cache and settings.verify and backend.capabilities.test_caches):
         return False
@@ -58,6 +60,8 @@ def is_worth_caching(step: Step, environment: Environment, backend: Backend, set
         return False
     if backend.options.stand_in_image or environment.gpus:
         return False
+    if image.volumes:  # A change in one leaves no trace on the folders above it.
+        return False
     return not (InstallPlan.of(_test_script(step)).is_empty or environment.uses_compose)
 
 
@@ -65,9 +69,17 @@ class VerifierCache:
     """The test cache of one step, for one trial."""
 
     def __init__(
-        self, step: Step, environment: Environment, backend: Backend, image: Image, settings: TrialConfig
+        self,
+        step: Step,
+        environment: Environment,
+        backend: Backend,
+        image: Image,
+        settings: TrialConfig,
+        *,
+        may_run_tests: bool,
     ) -> None:
         """`environment` and `image` are those that the tests run in."""
+        self._may_run_tests = may_run_tests  # with no agent, to learn what they download
         self._step = step
         self._script = _test_script(step)
         self._plan = InstallPlan.of(self._script)
@@ -78,7 +90,6 @@ class VerifierCache:
         self._test_variables = resolve_variables(step.verifier.env, settings.allow_env)
         self._open = contextlib.ExitStack()
         self._content = -1
-        self._running_before: set[tuple[int, str]] = set()
         self._ready = asyncio.create_task(self._open_or_make())
 
     async def close(self) -> None:
@@ -96,16 +107,11 @@ class VerifierCache:
     async def note_launch(self, sandbox: Sandbox) -> None:
         self._baseline = await Baseline.at_launch(sandbox.files)
 
-    def note_services(self, running: list[Process]) -> None:
-        """Those that ran before the agent did."""
-        self._running_before = {(each.pid, each.name) for each in running}
-
     async def supply(self, sandbox: Sandbox, verifier: Verifier) -> CacheUse:
         """Give the tests as much as they would have installed, with the same outcome, by themselves."""
-        for process in await sandbox.background():
-            # It could hold a lock, or need the time that the installs take. And it could see the cache.
-            if (process.pid, process.name) not in self._running_before:
-                return CacheUse(None, reason=f"The agent left {process.name} running.")
+        running = await sandbox.background()
+        if running:  # It could hold a lock, or need the time that the installs take. And it could see the cache.
+            return CacheUse(None, reason=f"{running[0].name} is still running.")
         index = await self.wait()
         if not index.folders:
             return CacheUse(None, reason=index.failure)
@@ -117,24 +123,27 @@ class VerifierCache:
     async def _supply(self, sandbox: Sandbox, verifier: Verifier, index: CacheIndex) -> CacheUse:
         if await sandbox.files.read(f"{TESTS}/test.sh") != self._script.encode():
             return CacheUse(None, reason="The image has a test.sh of its own.")
-        variables = await self._variables(sandbox)
-        places = Places(variables, sandbox.workdir, [*index.also_read, *paths_in(self._plan.commands)])
+        user = await self._user(sandbox)
+        variables = self._variables(sandbox, user)
+        places = Places(variables, sandbox.workdir, [*index.also_read, *paths_in(self._plan.commands)], user.uid)
         changes = await find_changes(sandbox.files, index.folders, self._baseline)
-        obstacle = places.why_not_downloads(changes)
+        obstacle = await asyncio.to_thread(places.why_not_downloads, changes)
         if obstacle:
             return CacheUse(None, reason=f"{obstacle} has changed.")
         age_sec = round(time.time() - index.made_at, 1)
-        obstacle = places.why_not_installs(changes, index.installed, self._plan.commands)
+        items = index.installed
+        if self._plan.downloads_more:
+            items = items + _not_among(items, list(index.downloads.values()))
+        obstacle = await asyncio.to_thread(places.why_not_installs, changes, items, self._plan.commands)
         if not obstacle and (index.installs_done or index.installed):
-            items = index.installed
-            if self._plan.downloads_more:
-                items = items + _not_among(items, list(index.downloads.values()))
             await self._put(sandbox, items)
             if "BASH_ENV" not in variables:
-                verifier.startup = startup_that_skips(self._script, self._plan.installs[: index.installs_done])
+                done = self._plan.installs[: index.installs_done]
+                verifier.startup = startup_that_skips(self._script, done, text_of(self._step.tests, skip="test.sh"))
             return CacheUse("installs", age_sec, index.failure)
         reason = f"{obstacle} has changed." if obstacle else index.failure
-        items = _not_among([], [rows for place, rows in index.downloads.items() if is_untouched(place, changes)])
+        untouched = [rows for place, rows in index.downloads.items() if places.is_untouched(place, changes)]
+        items = _not_among([], untouched)
         if not items:
             return CacheUse(None, reason=reason or "The tests downloaded nothing that can be kept.")
         await self._put(sandbox, items)
@@ -146,16 +155,19 @@ class VerifierCache:
         try:
             await put(sandbox.machine.link, self._content, items)
         except OSError as error:
-            if is_from_a_sandbox(error):
+            # Of all that an agent can do, only this has not been ruled out. The tests' own installs meet it too.
+            if is_from_a_sandbox(error) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise
-            failure = SandboxError(f"The test cache could not be read, and half of it is in the sandbox: {error}")
+            failure = SandboxError(f"Only a part of the test cache reached the sandbox: {error}")
             failure.external = True
             raise failure from error
 
-    async def _variables(self, sandbox: Sandbox) -> dict[str, str]:
+    async def _user(self, sandbox: Sandbox) -> UnixUser:
         user = self._step.verifier.user
-        identity = await look_up_user(sandbox.files, sandbox.image.user if user is None else user)
-        return {"HOME": identity.home, **sandbox.variables, **self._test_variables}
+        return await look_up_user(sandbox.files, sandbox.image.user if user is None else user)
+
+    def _variables(self, sandbox: Sandbox, user: UnixUser) -> dict[str, str]:
+        return {"HOME": user.home, **sandbox.variables, **self._test_variables}
 
     async def _open_or_make(self) -> CacheIndex:
         tests = await asyncio.to_thread(self._tests_to_run) if self._plan.downloads_more else []
@@ -197,7 +209,7 @@ class VerifierCache:
     def _tests_to_run(self) -> list[str]:
         """The digests of the tests, if a run of them with no agent may fill the cache."""
         has_secret = any(map(_SECRET.search, self._test_variables))
-        if not self._settings.controls or has_secret or _DEPENDS_ON_THE_ROLLOUT.search(text_of(self._step.tests)):
+        if not self._may_run_tests or has_secret or _DEPENDS_ON_THE_ROLLOUT.search(text_of(self._step.tests)):
             return []
         return [context_digest(folder) for folder in self._step.tests if folder.is_dir()]
 
@@ -234,7 +246,8 @@ class VerifierCache:
                 contextlib.closing(CacheWriter(folder, sandbox.machine.link)) as writer,
                 phase_network(sandbox, step.verifier, environment.config),
             ):
-                recording = Recording(sandbox, step.verifier.user, await self._variables(sandbox), writer, index)
+                variables = self._variables(sandbox, await self._user(sandbox))
+                recording = Recording(sandbox, step.verifier.user, variables, writer, index)
                 try:
                     await recording.make(self._plan, seconds, tests)
                 except OSError as error:

@@ -5,7 +5,6 @@ So a folder that still has the image's ctime holds no change at any depth.
 """
 
 import asyncio
-import posixpath
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -23,6 +22,8 @@ class ImageFolder(NamedTuple):
 
     changed_ns: int
     mode: int
+    uid: int
+    gid: int
     names: list[str]
 
 
@@ -73,7 +74,9 @@ async def list_everything(files: Files) -> dict[str, Entry]:
 
 def folders_of(everything: dict[str, Entry]) -> ImageFolders:
     folders = {
-        path: ImageFolder(entry.changed_ns, entry.mode, []) for path, entry in everything.items() if entry.is_folder
+        path: ImageFolder(entry.changed_ns, entry.mode, entry.uid, entry.gid, [])
+        for path, entry in everything.items()
+        if entry.is_folder
     }
     for path in filter(None, everything):
         parent, _, name = path.rpartition("/")
@@ -100,9 +103,10 @@ async def find_changes(files: Files, image: ImageFolders, baseline: Baseline) ->
                     changes.replaced[path] = entry
                     changes.added |= await _below(files, path)
                 elif entry.is_folder:
-                    if entry.mode != image[path].mode:
+                    before = image[path]
+                    if (entry.mode, entry.uid, entry.gid) != (before.mode, before.uid, before.gid):
                         changes.replaced[path] = entry
-                    if entry.changed_ns != image[path].changed_ns or entry.changed_ns >= baseline.started_ns:
+                    if entry.changed_ns != before.changed_ns or entry.changed_ns >= baseline.started_ns:
                         waiting.append(path)
                 elif baseline.has_changed(path, entry):
                     changes.replaced[path] = entry
@@ -111,8 +115,10 @@ async def find_changes(files: Files, image: ImageFolders, baseline: Baseline) ->
 
 def parents_of(path: str) -> Iterator[str]:
     """Nearest first, without the root."""
-    while (path := posixpath.dirname(path)).strip("/"):
-        yield path
+    end = path.rfind("/")
+    while end > 0:
+        yield path[:end]
+        end = path.rfind("/", 0, end)
 
 
 async def _below(files: Files, path: str, **limits: int) -> dict[str, Entry]:

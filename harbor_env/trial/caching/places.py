@@ -20,7 +20,8 @@ _SETTINGS_IN_HOME = (".config/pip", ".config/uv", ".curlrc", ".netrc", ".npmrc",
 _NETWORK = ("/etc/hosts", "/etc/ld.so.preload", "/etc/nsswitch.conf", "/etc/resolv.conf", "/etc/ssl", "/etc/pki")
 _SETTINGS_FILES = {".npmrc", "npmrc", "pip.conf", "uv.toml", "sitecustomize.py", "usercustomize.py"}
 _INSTALLED_PACKAGE = re.compile(r"/(site|dist)-packages/|\.(egg|dist)-info\b|/pyvenv\.cfg$")
-_NEVER_READ = re.compile(r"/__pycache__(/|$)|^/var/(log|tmp)/")
+_BYTECODE = re.compile(r"/__pycache__(/|$)")
+_NEVER_READ = re.compile(rf"{_BYTECODE.pattern}|^/var/(log|tmp)/")
 _VARIABLE = re.compile(
     r"(PIP|UV|NPM|NODE|APT|DEBIAN|DEBCONF|DPKG|SSL|CURL|REQUESTS|XDG|CONDA|LD|LC)_\w+|PYTHON\w+|\w+_PROXY"
     r"|PATH|HOME|VIRTUAL_ENV|BASH_ENV|TMPDIR|TZ|LANG",
@@ -40,8 +41,9 @@ def is_below(path: str, places: Collection[str]) -> bool:
 class Places:
     """The places that matter to one task's installs."""
 
-    def __init__(self, variables: Mapping[str, str], workdir: str, also_read: Iterable[str] = ()) -> None:
-        """`variables` are those of the tests, with HOME."""
+    def __init__(self, variables: Mapping[str, str], workdir: str, also_read: Iterable[str] = (), uid: int = 0) -> None:
+        """`variables` are those of the tests, with HOME, and `uid` is their user's."""
+        self._uid = uid
         home = variables["HOME"].rstrip("/")
         caches = variables.get("XDG_CACHE_HOME") or f"{home}/.cache"
         self.uv_cache = variables.get("UV_CACHE_DIR") or f"{caches}/uv"
@@ -66,10 +68,11 @@ class Places:
 
     def why_not_downloads(self, changes: Changes) -> str | None:
         """A change that may keep the tests from downloading, which a cache would hide. New programs are none."""
-        for path, entry in changes.all().items():
+        on_the_way = _folders_above(self._for_downloads)
+        for path in changes.all():
             if _NEVER_READ.search(path):
                 continue
-            if is_below(path, self._for_downloads) or _cuts_off(path, entry, changes, self._for_downloads):
+            if is_below(path, self._for_downloads) or (path in on_the_way and not _is_new_folder(path, changes)):
                 return path
             if posixpath.basename(path) in _SETTINGS_FILES or self._is_the_projects_file(path):
                 return path
@@ -77,20 +80,39 @@ class Places:
                 return path
         return None
 
-    def why_not_installs(self, changes: Changes, installed: Iterable[CachedFile], commands: str) -> str | None:
+    def why_not_installs(self, changes: Changes, installed: Collection[CachedFile], commands: str) -> str | None:
         """Any change to what the installs may read, or to what they write."""
         system = {*_SYSTEM, *self._programs, *self._caches}
         written = {item.path for item in installed if not stat.S_ISDIR(item.mode)}
-        for path, entry in changes.all().items():
+        folders = {item.path for item in installed} - written
+        on_the_way = folders | _folders_above(system | written | folders)
+        for path in changes.all():
+            if path in on_the_way and not self._is_open_to_the_tests(path, changes):
+                return path
+            if is_below(path, written) and not _BYTECODE.search(path):
+                return path
             if _NEVER_READ.search(path):
                 continue
             if is_below(path, system) or _INSTALLED_PACKAGE.search(path):
                 return path
             if " -m pip " in commands and self._hides_a_module(path):
                 return path
-            if is_below(path, written) or _cuts_off(path, entry, changes, system | written):
-                return path
         return None
+
+    def is_untouched(self, place: str, changes: Changes) -> bool:
+        """Whether the tests would find one package manager's folder as the image has it, and could write there."""
+        on_the_way = _folders_above({place})
+        for path in changes.all():
+            if is_below(path, {place}) or (path in on_the_way and not self._is_open_to_the_tests(path, changes)):
+                return False
+        return True
+
+    def _is_open_to_the_tests(self, path: str, changes: Changes) -> bool:
+        """Whether the change is a new folder that serves as well as one that an install makes for itself."""
+        if not _is_new_folder(path, changes):
+            return False
+        folder = changes.added[path]
+        return self._uid == 0 or (folder.uid == self._uid and folder.mode & stat.S_IRWXU == stat.S_IRWXU)
 
     def _is_the_projects_file(self, path: str) -> bool:
         """uv takes settings from the one in the working folder, or in a folder above."""
@@ -105,12 +127,6 @@ class Places:
             folder = posixpath.dirname(folder)
         is_needed = module == "pip" or module in sys.stdlib_module_names
         return folder == self._workdir and name.endswith(".py") and is_needed
-
-
-def is_untouched(place: str, changes: Changes) -> bool:
-    return not any(
-        is_below(path, {place}) or _cuts_off(path, entry, changes, {place}) for path, entry in changes.all().items()
-    )
 
 
 def paths_in_settings(texts: Iterable[str]) -> set[str]:
@@ -129,8 +145,9 @@ def links_that_lead_out(everything: Mapping[str, Entry]) -> set[str]:
     return {target for target in targets if target.strip("/") and not is_below(target, _SYSTEM)}
 
 
-def _cuts_off(path: str, entry: Entry | None, changes: Changes, places: Collection[str]) -> bool:
-    """Whether the change is to a folder on the way to one of the places. A new folder leaves the way open."""
-    if entry and entry.is_folder and path not in changes.replaced:
-        return False
-    return any(place.startswith(f"{path}/") for place in places)
+def _folders_above(places: Iterable[str]) -> set[str]:
+    return {parent for place in places for parent in parents_of(place)}
+
+
+def _is_new_folder(path: str, changes: Changes) -> bool:
+    return path in changes.added and changes.added[path].is_folder and path not in changes.replaced

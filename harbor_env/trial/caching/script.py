@@ -45,6 +45,7 @@ _USES_UV = re.compile(r"\buvx?\b")
 _DOWNLOADS = re.compile(
     r"\b(?:pip3? +(?:install|download)|uvx|uv +(?:pip|run|sync|add|tool)|npm +(?:i|install|ci)|npx)\b"
 )
+_CALLS_APT = re.compile(r"\bapt(-get|itude)?\b")
 _BASH = re.compile(r"#! *(?:/usr)?/bin/(?:env +)?bash\b")
 
 
@@ -98,16 +99,22 @@ class InstallPlan:
         return "\n".join([*(each.settings + each.text for each in self.installs), self.settings, self.uvx or ""])
 
 
-def startup_that_skips(script: str, done: Sequence[InstallLine]) -> str:
+def startup_that_skips(script: str, done: Sequence[InstallLine], other_tests: str = "") -> str:
     """For the shell that starts test.sh, so that these first installs return at once. The file stays as it is.
 
-    Where that cannot be arranged they run, and find their packages installed.
+    Where that cannot be arranged they run, and find their packages installed. `other_tests` is the text of the files
+    beside test.sh.
     """
-    programs = sorted({program for install in done for program in install.programs})
-    is_redefined = any(re.search(rf"\bfunction +{name}\b|\b{name} *\(\)", script) for name in programs)
-    if not done or not _BASH.match(script) or is_redefined:
+    if not done or not _BASH.match(script):
         return ""
     last_line = done[-1].last_line
+    skipped = {program for install in done for program in install.programs}
+    later_lines = [line for number, line in _logical_lines(script) if number > last_line]
+    if _CALLS_APT.search("\n".join([*later_lines, other_tests])):
+        skipped -= {"apt", "apt-get"}  # That call needs today's lists, since mirrors drop a package's older versions.
+    programs = sorted(skipped)
+    if not programs or any(re.search(rf"\bfunction +{name}\b|\b{name} *\(\)", script) for name in programs):
+        return ""
     lines = ["exec 9<&-; unset BASH_ENV"]
     for name in programs:
         note = f'echo "{name} $*: done, from the test cache" >&2'

@@ -82,15 +82,14 @@ class CacheWriter:
         if self._content.tell() + sum(entry.size for entry in present.values()) > _MOST_BYTES:
             raise FileTooLargeError(f"it is more than {_MOST_BYTES >> 30} GB")
         items = [CachedFile(path) for path in entries if path not in present]
-        owners = await self._link.ask_all(Question(Request.OWNER, (path,)) for path in present)
-        for (path, entry), owner in zip(present.items(), owners, strict=True):
-            uid, gid, has_grants = map(int, owner.split(b"\0")[:3])
-            if has_grants or not (entry.is_file or entry.is_folder or entry.is_link):
+        grants = await self._link.ask_all(Question(Request.GRANTS, (path,)) for path in present)
+        for (path, entry), has_grants in zip(present.items(), grants, strict=True):
+            if has_grants.startswith(b"1") or not (entry.is_file or entry.is_folder or entry.is_link):
                 raise OSError(f"{path} is a special file, or has capabilities or an access list")
             parent, _, name = path.rpartition("/")
             if entry.is_folder and parent in image and name in image[parent].names:
-                raise OSError(f"{path} has become a folder, or has another mode")
-            item = CachedFile(path, entry.mode, uid, gid, entry.modified, entry.link_target)
+                raise OSError(f"{path} has become a folder, or has another mode or owner")
+            item = CachedFile(path, entry.mode, entry.uid, entry.gid, entry.modified, entry.link_target)
             if entry.is_file:
                 item = item._replace(offset=await self._store(path, entry), size=entry.size)
             items.append(item)

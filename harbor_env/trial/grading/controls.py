@@ -29,7 +29,7 @@ RunControl = Callable[[Task, ControlAgent, TrialConfig, Hooks], Awaitable[TrialR
 _NOT_FOR_A_CONTROL = {
     "agent", "run_command", "install", "agent_timeout_sec", "agent_workdir", "max_turns", "max_total_completion_tokens",
     "agent_kwargs", "agent_timeout_multiplier", "max_agent_timeout_sec", "logs_dir", "preserve",
-    "cache_limit_gb", "test_cache_hours", "tokenizer", "context_length", "forward_fields",
+    "cache_limit_gb", "tokenizer", "context_length", "forward_fields",
 }  # fmt: skip
 _REMEMBERED_SEC = 3600  # Tests may depend on the world outside, which changes.
 
@@ -67,6 +67,8 @@ class Control(BaseModel):
 class LikeTheRollout(Hooks):
     """Gives a control the image that its rollout had, and a trajectory if that had one."""
 
+    is_control = True
+
     def __init__(self, image: str | None, *, had_trajectory: bool) -> None:
         self._image = image
         self.needs_trajectory = had_trajectory
@@ -90,9 +92,8 @@ class Controls:
         )
         variables = {name: host_variables().get(name) for name in sorted(settings.allow_env)}
         defaults = {name: TrialConfig.model_fields[name].default for name in _NOT_FOR_A_CONTROL}
-        # With no test cache, since a control must meet any outage that a rollout met.
-        self._settings = settings.model_copy(update=defaults | {"controls": False, "test_cache": False})
-        described = self._settings.model_dump_json(exclude=set(RETRY_OPTIONS))
+        self._settings = settings.model_copy(update=defaults | {"controls": False})
+        described = self._settings.model_dump_json(exclude={*RETRY_OPTIONS, "test_cache_hours"})
         overlays = [path.read_bytes() for path in settings.extra_docker_compose]
         self._circumstances = repr((steps, described, variables, overlays, circumstances, hooks.needs_trajectory))
         self._hooks = hooks

@@ -74,12 +74,13 @@ class Grader:
                 self._result.warnings += image.warnings
                 self._separate[step.name] = environment, image
 
-    def open_cache(self, agents_image: Image) -> VerifierCache | None:
+    def open_cache(self, agents_image: Image, *, may_run_tests: bool) -> VerifierCache | None:
         """Only a task of one step has a test cache, since a later step's agent would see it."""
         step = self._task.steps[0]
         environment, image = self._separate.get(step.name, (self._environment, agents_image))
-        if len(self._task.steps) == 1 and is_worth_caching(step, environment, self._backend, self._settings):
-            self.cache = VerifierCache(step, environment, self._backend, image, self._settings)
+        backend, settings = self._backend, self._settings
+        if len(self._task.steps) == 1 and is_worth_caching(step, environment, backend, image, settings):
+            self.cache = VerifierCache(step, environment, backend, image, settings, may_run_tests=may_run_tests)
         return self.cache
 
     async def after_launch(self, sandbox: Sandbox) -> None:
@@ -90,8 +91,6 @@ class Grader:
         """`from_earlier_steps` are the groups of processes that earlier steps, or the agent's set-up, left running."""
         running = await sandbox.background()
         self._services |= {each.group for each in running} - from_earlier_steps
-        if self.cache and not self._separate:
-            self.cache.note_services(running)
         self._guard = None
         if not (self._settings.guard and self._settings.verify):
             return
@@ -190,8 +189,6 @@ class Grader:
                 await environment.prepare(sandbox, log_folders, self.cache.note_launch if self.cache else None)
             await sandbox.folders.note_taken()
             await environment.let_services_start(sandbox)
-            if self.cache:
-                self.cache.note_services(await sandbox.background())
             with blaming_obstacles_on("agent"):
                 await delivery.send(sandbox, self._result.tampering if self._settings.guard else None)
             verifier = self._make_verifier(sandbox, step)
@@ -208,7 +205,8 @@ class Grader:
         try:
             if self.cache:
                 use = await self.cache.supply(sandbox, verifier)
-                self._result.test_cache = replace(use, reason=use.reason and self._scrub(use.reason))
+                reason = use.reason and self._scrub(use.reason).encode(errors="replace").decode()  # It names files.
+                self._result.test_cache = replace(use, reason=reason)
             await verifier.run()
             record.rewards, record.graded = await self._read_rewards(verifier, sandbox, record, watch), True
         finally:
