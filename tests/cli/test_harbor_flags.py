@@ -57,9 +57,9 @@ def test_the_manual_has_each_of_harbors_flags_and_no_other_is_refused():
     assert theirs <= set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", (ROOT / "docs/from-harbor.md").read_text()))
 
 
-def test_each_other_environment_is_refused_by_name(rules, tasks):
+def test_without_harbor_each_other_environment_is_refused_by_name(rules, tasks):
     for name in {*harbor(rules, "environment_types"), "my.module:Environment"} - {"docker"}:
-        assert f"{name} is not supported" in command("run", "-p", tasks, "-e", name, status=2)
+        assert f"The harbor:{name} sandbox needs packages" in command("run", "-p", tasks, "-e", name, status=2)
     assert "disagree" in command("run", "-p", tasks, "-e", "docker", "--sandbox", "local", status=2)
 
 

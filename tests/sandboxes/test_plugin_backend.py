@@ -155,7 +155,7 @@ async def test_clean_asks_each_backend_though_one_is_broken(engine, monkeypatch)
         pass
     left = engine.containers.create(BASE_IMAGE, ["true"], labels={LABEL: str(dead_runner.pid)})
     monkeypatch.setattr(plugins, "names", lambda kind: ["no_such_module:Backend", NAME])
-    broken, working = await clean_all(images=False)
+    broken, working, _ = await clean_all(images=False)
     assert "cannot be loaded" in broken.failure
     assert f"container {left.name}" in working.removed
 

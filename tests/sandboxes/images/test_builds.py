@@ -200,7 +200,7 @@ def test_the_images_that_a_build_uses(tmp_path, dockerfile, recipe, images):
 
 
 @pytest.mark.parametrize(
-    "dockerfile", ["FROM Not:A:Name", f"FROM {BASE_IMAGE}\nNONSENSE", f"FROM {BASE_IMAGE}\nCOPY no /"]
+    "dockerfile", ["FROM Not:A:Name", "FROM never-loaded:1\nNONSENSE", f"FROM {BASE_IMAGE}\nCOPY no /"]
 )
 @builders("compose", "buildah")
 async def test_a_wrong_dockerfile_is_the_tasks_fault(builder, tmp_path, dockerfile):

@@ -21,6 +21,7 @@ from harbor_env.sandboxes.backends.local.store import Store, image_lease
 from harbor_env.sandboxes.cache.holder import holding, make_room
 from harbor_env.sandboxes.cache.known import KnownImages, VanishedError
 from harbor_env.sandboxes.images.context import BuildContext
+from harbor_env.sandboxes.images.errors import build_error
 from harbor_env.sandboxes.images.names import full_name
 from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe
@@ -112,7 +113,14 @@ class LocalImages:
         image = None if self._options.rebuild or self._options.force_build else await self._store.find(name)
         if not image:
             async with self._store.workspace() as folder:
-                image = await self._import(await self._run_buildah(context, rewritten, [*bases.values()], folder), name)
+                try:
+                    archive = await self._run_buildah(context, rewritten, [*bases.values()], folder)
+                except SandboxError as error:
+                    if not file.flaw:
+                        raise
+                    # buildah was given no bases for a file that cannot be read, and may miss them before the flaw.
+                    raise build_error(context, file.flaw, str(error)) from None
+                image = await self._import(archive, name)
         return dataclasses.replace(image, warnings=rewritten.warnings)
 
     async def _run_buildah(
