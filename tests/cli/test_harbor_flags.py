@@ -59,7 +59,7 @@ def test_the_manual_has_each_of_harbors_flags_and_no_other_is_refused():
 
 def test_without_harbor_each_other_environment_is_refused_by_name(rules, tasks):
     for name in {*harbor(rules, "environment_types"), "my.module:Environment"} - {"docker"}:
-        assert f"The harbor:{name} sandbox needs packages" in command("run", "-p", tasks, "-e", name, status=2)
+        assert f"The harbor:{name} sandbox needs packages" in command("run", "-p", tasks, "-e", name, status=1)
     assert "disagree" in command("run", "-p", tasks, "-e", "docker", "--sandbox", "local", status=2)
 
 

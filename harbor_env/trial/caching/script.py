@@ -45,7 +45,7 @@ _USES_UV = re.compile(r"\buvx?\b")
 _DOWNLOADS = re.compile(
     r"\b(?:pip3? +(?:install|download)|uvx|uv +(?:pip|run|sync|add|tool)|npm +(?:i|install|ci)|npx)\b"
 )
-_CALLS_APT = re.compile(r"\bapt(-get|itude)?\b")
+_CALLS_APT = re.compile(r"\bapt(-get|itude)?(?![\w/.-])")
 _BASH = re.compile(r"#! *(?:/usr)?/bin/(?:env +)?bash\b")
 
 
