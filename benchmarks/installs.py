@@ -51,7 +51,11 @@ def run_job(command, tasks, attempts, at_once=AT_ONCE, agent="oracle"):
     for trial in (json.loads(path.read_text()) for path in job.glob("*/result.json")):
         rewards.setdefault(trial["task_name"], set()).add(json.dumps(trial["verifier_result"]))
         cached += (trial.get("harbor_env", {}).get("test_cache") or {}).get("used") == "installs"
-    print(f"{command[-2:]} {agent}, {at_once} at once: {seconds} s, {cached} cached", file=sys.stderr, flush=True)
+    print(
+        f"{' '.join(map(str, command[-2:]))} {agent}, {at_once} at once: {seconds} s, {cached} cached",
+        file=sys.stderr,
+        flush=True,
+    )
     return seconds, rewards, cached
 
 

@@ -202,6 +202,19 @@ async def test_uv_is_installed_and_pytest_is_ready(task, mirror, local):
     assert used(offline) == (0, None)
 
 
+async def test_the_packages_that_uvx_adds_are_compiled_already(task, mirror, local):
+    installs = f"{mirror.uv_installer}\nsource $HOME/.local/bin/env\nuvx -w judge==1.0 pytest /tests\n"
+    folder = task(installs, "find ~/.cache/uv -name 'judge.*.pyc' | grep -q .")  # which no test has imported
+    assert used(await rollout(folder)) == (1, "installs")
+
+
+@pytest.mark.parametrize("search_path", ["/app", "/elsewhere:"])
+async def test_on_pythons_path_only_modules_count_as_a_change(task, mirror, local, search_path):
+    folder = task(PIP, "judge", dockerfile=f"{mirror.dockerfile}ENV PYTHONPATH={search_path}")
+    assert used(await rollout(folder, f"{SOLVE}; mkdir out; touch out/data.json")) == (1, "installs")
+    assert (await warm_and_cold(folder, f"{SOLVE}; echo 'raise OSError' > pip.py", controls=False)).reward == 0
+
+
 async def test_what_uv_built_of_the_tasks_own_code_is_not_kept(task, mirror, local):
     backend = """import zipfile
 def build_wheel(folder, *_, **__):

@@ -53,11 +53,14 @@ class Places:
         self._settings = {*_SETTINGS, *(f"{home}/{name}" for name in _SETTINGS_IN_HOME)}
         self._workdir = workdir
         self._programs = {*_PROGRAMS, *(f"{home}/{name}" for name in _SYSTEM_IN_HOME)}
+        self._module_folders: set[str] = set()
         named = set(also_read)
         for name, value in of_installers(variables).items():
             paths = [part for part in value.replace("file://", ":").split(":") if part.startswith("/")]
-            if name in ("PATH", "PYTHONPATH", "PYTHONHOME", "VIRTUAL_ENV", "LD_LIBRARY_PATH", "CONDA_PREFIX"):
-                self._programs |= set(map(posixpath.normpath, paths))
+            if name == "PYTHONPATH":
+                self._module_folders = _search_folders(value, workdir)
+            elif name in ("PATH", "PYTHONHOME", "VIRTUAL_ENV", "LD_LIBRARY_PATH", "CONDA_PREFIX"):
+                self._programs |= _search_folders(value, workdir)
             elif name not in ("HOME", "TMPDIR") and not name.startswith("XDG_"):
                 named |= set(map(posixpath.normpath, paths))
         self._caches = {self.uv_cache, self.pip_cache, self.npm_cache}
@@ -69,6 +72,7 @@ class Places:
     def why_not_downloads(self, changes: Changes) -> str | None:
         """A change that may keep the tests from downloading, which a cache would hide. New programs are none."""
         on_the_way = _folders_above(self._for_downloads)
+        needed = {*self._programs, *self._module_folders, "/dev"}
         for path in changes.all():
             if _NEVER_READ.search(path):
                 continue
@@ -76,7 +80,7 @@ class Places:
                 return path
             if posixpath.basename(path) in _SETTINGS_FILES or self._is_the_projects_file(path):
                 return path
-            if path in changes.replaced and (path == "/tmp" or is_below(path, {*self._programs, "/dev"})):
+            if path in changes.replaced and (path == "/tmp" or is_below(path, needed)):
                 return path
         return None
 
@@ -85,7 +89,7 @@ class Places:
         system = {*_SYSTEM, *self._programs, *self._caches}
         written = {item.path for item in installed if not stat.S_ISDIR(item.mode)}
         folders = {item.path for item in installed} - written
-        on_the_way = folders | _folders_above(system | written | folders)
+        on_the_way = folders | _folders_above(system | written | folders | self._module_folders)
         for path in changes.all():
             if path in on_the_way and not self._is_open_to_the_tests(path, changes):
                 return path
@@ -94,6 +98,8 @@ class Places:
             if _NEVER_READ.search(path):
                 continue
             if is_below(path, system) or _INSTALLED_PACKAGE.search(path):
+                return path
+            if is_below(path, self._module_folders) and _may_be_imported(path, changes):
                 return path
             if " -m pip " in commands and self._hides_a_module(path):
                 return path
@@ -143,6 +149,20 @@ def links_that_lead_out(everything: Mapping[str, Entry]) -> set[str]:
         if entry.is_link and is_below(path, _SYSTEM):
             targets.add(posixpath.normpath(posixpath.join(posixpath.dirname(path), entry.link_target)))
     return {target for target in targets if target.strip("/") and not is_below(target, _SYSTEM)}
+
+
+def _search_folders(value: str, workdir: str) -> set[str]:
+    """Of a variable such as PATH, in which an empty part stands for the working folder."""
+    if not value:
+        return set()
+    return {posixpath.normpath(posixpath.join(workdir, part)) for part in value.split(":")}
+
+
+def _may_be_imported(path: str, changes: Changes) -> bool:
+    """New data is not, nor is a new folder until it holds a module."""
+    if path in changes.replaced or changes.added[path].is_link:
+        return True
+    return path.endswith((".py", ".pyc", ".so", ".zip", ".egg", ".egg-link"))
 
 
 def _folders_above(places: Iterable[str]) -> set[str]:

@@ -18,6 +18,16 @@ from harbor_env.trial.grading.download_signs import find_signs
 _TICK_SEC = 0.02  # A file's ctime comes from a clock that moves in steps of up to 10 ms.
 _NO_TESTS = "/dev/shm/no-tests"
 _NO_TESTS_RAN = 5  # pytest's exit status
+_MOST_FOR_IMPORTS_SEC = 60
+# Compiling pandas takes many times as long as importing it, and each rollout would do that again.
+_IMPORT_PACKAGES = """import importlib, importlib.metadata
+for module, packages in importlib.metadata.packages_distributions().items():
+    if {wanted!r} & {{package.lower().replace("_", "-") for package in packages}}:
+        try:
+            importlib.import_module(module)
+        except BaseException:
+            pass
+"""
 _MOST_SETTINGS_BYTES = 1 << 20
 # Only what came from an index. What was built here may hold the task's own code, as it was before the agent.
 _PIP_DOWNLOADS, _NPM_DOWNLOADS = re.compile(r"http(-v\d+)?/"), re.compile(r"_cacache/(content|index)-v\d+/")
@@ -107,9 +117,12 @@ class Recording:
             installed, done = now, done + 1
         if plan.uvx:
             await self._files.make_folder(_NO_TESTS, 0o777)
-            await self._run(plan.settings, f"{plan.uvx} -c /dev/null --rootdir {_NO_TESTS} {_NO_TESTS}", _NO_TESTS_RAN)
+            pytest = f"{plan.uvx} -c /dev/null --rootdir {_NO_TESTS} {_NO_TESTS}"
+            has_worked = await self._run(plan.settings, pytest, _NO_TESTS_RAN)
             now = (await self._changes()).all()
             of_uv = {self._places.uv_cache, self._places.uv_pythons}
+            if has_worked and plan.uvx_packages and not await self._sandbox.background():
+                now |= await self._compile_packages(plan, pytest, now)
             above = {parent for place in of_uv for parent in parents_of(place)}
             installed = {
                 path: entry
@@ -122,6 +135,22 @@ class Recording:
         wanted = {path: entry for path, entry in installed.items() if not path.endswith("pkgcache.bin")}
         self._index.installed = await self._writer.take(wanted, self._folders)
         self._index.installs_done = done
+
+    async def _compile_packages(
+        self, plan: InstallPlan, pytest: str, before: Mapping[str, Entry | None]
+    ) -> dict[str, Entry]:
+        """The bytecode that importing uvx's packages leaves, and nothing else that it may."""
+        source = _IMPORT_PACKAGES.format(wanted=set(plan.uvx_packages))
+        await self._files.write(f"{_NO_TESTS}/test_imports.py", source.encode())
+        script = f"{plan.settings}{pytest}"
+        await self._sandbox.exec(script, user=self._user, env=self._variables, timeout=_MOST_FOR_IMPORTS_SEC)
+        await self._sandbox.processes.kill_all()
+        compiled = {}
+        for path, entry in (await self._changes()).added.items():
+            source_folder, is_bytecode, _ = path.partition("/__pycache__")
+            if is_bytecode and (source_folder in before or source_folder in self._folders):
+                compiled[path] = entry
+        return compiled
 
     def _is_system_bytecode(self, path: str) -> bool:
         return "/__pycache__" in path and path.startswith(("/usr/", "/opt/"))

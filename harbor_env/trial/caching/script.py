@@ -94,6 +94,12 @@ class InstallPlan:
         return not (self.installs or self.uvx or self.downloads_more)
 
     @property
+    def uvx_packages(self) -> list[str]:
+        """Those that it adds for the tests to import."""
+        names = re.findall(r"""(?:-w|--with)[ =]["']?(\w[\w.-]*)""", self.uvx or "")
+        return [name.lower().replace("_", "-") for name in names if not name.startswith("pytest")]
+
+    @property
     def commands(self) -> str:
         """All that decides what the opening lines and uvx leave behind."""
         return "\n".join([*(each.settings + each.text for each in self.installs), self.settings, self.uvx or ""])
