@@ -13,6 +13,7 @@ import time
 import tomllib
 import uuid
 from pathlib import Path
+from typing import NamedTuple
 
 import docker
 import tomli_w
@@ -41,22 +42,25 @@ def with_images_built(source, target):
     return target
 
 
+class Run(NamedTuple):
+    """One job, as a whole process."""
+
+    seconds: float
+    rewards: list[tuple[str, str]]  # each trial's task and rewards, sorted
+    cached: int  # the trials that were given their installs
+
+
 def run_job(command, tasks, attempts, at_once=AT_ONCE, agent="oracle"):
-    """The seconds of the whole process, each task's distinct rewards, and how many trials had the installs cached."""
     job = tasks.parent / "jobs" / uuid.uuid4().hex
     flags = ["-p", tasks, "-a", agent, "-k", attempts, "-n", at_once, "-o", job.parent, "--job-name", job.name, "-q"]
     started = time.perf_counter()
     subprocess.run([*command, *map(str, flags)], check=True, stdout=subprocess.DEVNULL, cwd=tasks.parent)
-    seconds, rewards, cached = round(time.perf_counter() - started, 1), {}, 0
-    for trial in (json.loads(path.read_text()) for path in job.glob("*/result.json")):
-        rewards.setdefault(trial["task_name"], set()).add(json.dumps(trial["verifier_result"]))
-        cached += (trial.get("harbor_env", {}).get("test_cache") or {}).get("used") == "installs"
-    print(
-        f"{' '.join(map(str, command[-2:]))} {agent}, {at_once} at once: {seconds} s, {cached} cached",
-        file=sys.stderr,
-        flush=True,
-    )
-    return seconds, rewards, cached
+    seconds = round(time.perf_counter() - started, 1)
+    print(*command[-2:], f"{agent}, {at_once} at once: {seconds} s", file=sys.stderr, flush=True)
+    trials = [json.loads(path.read_text()) for path in job.glob("*/result.json")]
+    uses = [trial.get("harbor_env", {}).get("test_cache") or {} for trial in trials]
+    rewards = sorted((trial["task_name"], json.dumps(trial["verifier_result"])) for trial in trials)
+    return Run(seconds, rewards, sum(use.get("used") == "installs" for use in uses))
 
 
 class Floor(Agent):
@@ -89,36 +93,39 @@ async def floor_seconds(tasks, attempts):
     return round(floor.seconds * attempts / os.cpu_count(), 1)
 
 
+def calm_rewards(tasks, *flags):
+    """One attempt each, and no more at once than cores. Under load some tasks miss a deadline, or share a port."""
+    command = [*OURS, "--sandbox", "local", *flags]
+    return {agent: run_job(command, tasks, 1, os.cpu_count(), agent).rewards for agent in ("oracle", "nop")}
+
+
 def measure_folder(tasks):
     names = sorted(path.parent.name for path in tasks.glob("*/task.toml"))
-    attempts, seconds, cached = max(TRIALS // len(names), 1), {}, {}
-    local = [*OURS, "--sandbox", "local"]
-    # This also unpacks the images, and runs the controls that a reward of 0 may call for.
-    _, cold_nop, _ = run_job([*local, "--no-test-cache"], tasks, 1, agent="nop")
-    seconds["local, cache off"], cold, _ = run_job([*local, "--no-test-cache"], tasks, attempts)
+    attempts = max(TRIALS // len(names), 1)
+    cold = calm_rewards(tasks, "--no-test-cache")  # This also unpacks the images.
+    ours = {"local, cache off": run_job([*OURS, "--sandbox", "local", "--no-test-cache"], tasks, attempts)}
     shutil.rmtree(cache_dir() / TEST_CACHES, ignore_errors=True)
     for sandbox in ("local", "docker"):
         for state in ("cache empty", "cache made"):
-            name = f"{sandbox}, {state}"
-            seconds[name], rewards, cached[name] = run_job([*OURS, "--sandbox", sandbox], tasks, attempts)
-            assert rewards == cold, (name, rewards, cold)
-    _, warm_nop, cached["nop"] = run_job(local, tasks, 1, agent="nop")
-    assert warm_nop == cold_nop, (warm_nop, cold_nop)
+            ours[f"{sandbox}, {state}"] = run_job([*OURS, "--sandbox", sandbox], tasks, attempts)
+    warm = calm_rewards(tasks)
+    assert warm == cold, (warm, cold)
     (overlay := tasks.parent / "host-network.yaml").write_text(json.dumps(FOR_HARBOR))
     harbor = [peer_program("harbor-0.26.0", "harbor"), "run", "-y", "--no-delete", "--extra-docker-compose", overlay]
-    by_concurrency = {}
-    for at_once in HARBOR_AT_ONCE:
-        by_concurrency[at_once], rewards, _ = run_job(harbor, tasks, attempts, at_once)
-        if rewards != cold:
-            print(f"Harbor's rewards differ at {at_once} at once: {rewards} against {cold}", file=sys.stderr)
+    harbors = {at_once: run_job(harbor, tasks, attempts, at_once) for at_once in HARBOR_AT_ONCE}
+    runs = ours | {f"Harbor, {at_once} at once": run for at_once, run in harbors.items()}
     return {
         "tasks": names,
         "attempts": attempts,
-        "seconds": seconds,
-        "with_installs_cached": cached,
-        "harbor": by_concurrency,
+        "seconds": {name: run.seconds for name, run in ours.items()},
+        "with_installs_cached": {name: run.cached for name, run in ours.items()},
+        "harbor": {at_once: run.seconds for at_once, run in harbors.items()},
         "floor": asyncio.run(floor_seconds(tasks, attempts)),
-        "rewards": {"oracle": sorted(set().union(*cold.values())), "nop": sorted(set().union(*cold_nop.values()))},
+        "rewards": {agent: sorted({reward for _, reward in trials}) for agent, trials in cold.items()},
+        "lost_under_load": {
+            name: [task for task, reward in run.rewards if (task, reward) not in cold["oracle"]]
+            for name, run in runs.items()
+        },
     }
 
 

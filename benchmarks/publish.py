@@ -1,6 +1,7 @@
 """Writes the results into docs/benchmarks.md and draws the chart."""
 
 import re
+from collections import Counter
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -34,6 +35,13 @@ def left(figures):
     return listed({kind: count for kind, count in figures["left"].items() if count > 0}) or "nothing"
 
 
+def lost_under_load(figures):
+    lost = Counter()
+    for run, tasks in figures.get("lost_under_load", {}).items():
+        lost["Harbor" if run.startswith("Harbor") else "ours"] += len(tasks)
+    return listed(+lost) or "none"
+
+
 def install_rows(folders):
     def against_harbor(each, seconds):
         return f"{seconds:g} s, {min(each['harbor'].values()) / seconds:.1f} times"
@@ -43,6 +51,7 @@ def install_rows(folders):
     for run in next(iter(folders))["seconds"]:
         yield [f"harbor-env, {run}", *(against_harbor(each, each["seconds"][run]) for each in folders)]
     yield ["Floor: the CPU time of solutions and tests", *(against_harbor(each, each["floor"]) for each in folders)]
+    yield ["Rewards lost under load, over all runs", *map(lost_under_load, folders)]
     yield ["Trials given their installs", *(str(each["with_installs_cached"]["local, cache made"]) for each in folders)]
 
 
