@@ -32,12 +32,22 @@ class Processes:
     async def running(self, ignoring: Iterable[int] = ()) -> list[Process]:
         if await self._is_alone():
             return []
-        pids = {int(name) for name in await self._files.tree("/proc", 1) if name.isdecimal()}
-        pids -= {1, self._supervisor_pid, *ignoring}
-        found = [process for process in await asyncio.gather(*map(self._describe, pids)) if process]
+        found = await self._all_but({1, self._supervisor_pid, *ignoring})
         if self._supervisor_pid == 1:
             return found
-        return _without_outsiders(found)
+        # One whose parent ended while we looked is kept, since missing an agent's process is the worse mistake.
+        outsiders = _with_descendants({0, 1}, found)
+        return [process for process in found if process.pid not in outsiders]
+
+    async def of_the_container(self) -> list[Process]:
+        """Process 1 and what descends from it by another way than through the supervisor."""
+        found = await self._all_but({self._supervisor_pid})
+        family = _with_descendants({1}, found)
+        return [process for process in found if process.pid in family]
+
+    async def _all_but(self, left_out: set[int]) -> list[Process]:
+        pids = {int(name) for name in await self._files.tree("/proc", 1) if name.isdecimal()}
+        return [process for process in await asyncio.gather(*map(self._describe, pids - left_out)) if process]
 
     async def _is_alone(self) -> bool:
         """As process 1 the supervisor adopts every orphan, so one small file answers for most trials."""
@@ -130,14 +140,10 @@ class Processes:
             return ""
 
 
-def _without_outsiders(processes: list[Process]) -> list[Process]:
-    """Leave out what descends from process 1, or from the host, by another way than through the supervisor.
-
-    One whose parent ended while we looked is kept, since missing an agent's process is the worse mistake.
-    """
-    outsiders = {0, 1}
+def _with_descendants(pids: set[int], processes: list[Process]) -> set[int]:
+    family = set(pids)
     while True:
-        children = {process.pid for process in processes if process.parent in outsiders}
-        if children <= outsiders:
-            return [process for process in processes if process.pid not in outsiders]
-        outsiders |= children
+        children = {process.pid for process in processes if process.parent in family}
+        if children <= family:
+            return family
+        family |= children

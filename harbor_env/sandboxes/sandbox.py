@@ -56,6 +56,7 @@ class Sandbox:
         self._image_env: dict[str, str] | None = None
         self.relay: Relay | None = None
         self.has_sidecars = False
+        self.has_outside_services = False
         self.stopped = False
         self._idle: set[int] = set()
 
@@ -140,6 +141,8 @@ class Sandbox:
 
     async def run_entrypoint(self, *, task_env: bool, restarts: int = 0) -> None:
         """Start the image's ENTRYPOINT, and wait until it has handed over to its command."""
+        if self.image.provider_runs_entrypoint:
+            self.has_outside_services = bool(await self.outside_services())
         if not self.image.entrypoint and self.image.command == KEEP_ALIVE:
             return
         for _ in range(1 + restarts):
@@ -159,15 +162,25 @@ class Sandbox:
         )
 
     async def _has_handed_over(self) -> bool:
-        """Notes the processes that do nothing but keep the container alive."""
-        running = {process.pid: process for process in await self.processes.running()}
+        self._idle |= await self._idle_among(await self.processes.running())
+        return bool(self._idle)
+
+    async def _idle_among(self, processes: Sequence[Process]) -> set[int]:
+        """Those that do nothing but keep the container alive."""
+        running, idle = {process.pid: process for process in processes}, set()
         for pid, process in running.items():
             if tuple(await self.processes.command_line(pid)) in _IDLE_COMMANDS:
-                self._idle.add(pid)
+                idle.add(pid)
                 while process.parent in running and running[process.parent].name in _WRAPPERS:
                     process = running[process.parent]
-                    self._idle.add(process.pid)
-        return bool(self._idle)
+                    idle.add(process.pid)
+        return idle
+
+    async def outside_services(self) -> list[Process]:
+        """What an ENTRYPOINT that the provider ran has left at work. `background` does not list these."""
+        running = await self.processes.of_the_container()
+        idle = await self._idle_among(running)
+        return [process for process in running if process.pid not in idle]
 
     async def background(self) -> list[Process]:
         """The processes that may be at work. Call this between commands."""
@@ -179,7 +192,7 @@ class Sandbox:
         while True:
             running = await self.background()
             left = deadline - time.monotonic()
-            if left <= 0 or not (running or self.has_sidecars):
+            if left <= 0 or not (running or self.has_sidecars or self.has_outside_services):
                 return running
             await asyncio.sleep(min(left, _LOOK_AGAIN_SEC))
 

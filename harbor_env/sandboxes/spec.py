@@ -50,6 +50,7 @@ class Image:
     volumes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # ways in which it may differ from the image that Harbor would build
     pending_layer: PendingLayer | None = field(default=None, compare=False, repr=False)
+    provider_runs_entrypoint: bool = False  # It may have one, though `entrypoint` is empty.
 
     @property
     def is_stand_in(self) -> bool:

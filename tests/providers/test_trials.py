@@ -66,6 +66,13 @@ async def test_the_entrypoint_runs_once_and_gets_the_tasks_variables(sandbox_nam
     assert (result.reward, result.error) == (1, None)
 
 
+async def test_a_container_that_only_waits_has_no_service_to_excuse_a_write(run, task):
+    """With a service, the task's mention of /tests would let a new data file stay there."""
+    folder = task(files={"environment/notes.txt": "Results go to /tests."}, check="[ ! -e /tests/planted.txt ]")
+    result = await run(folder, "mkdir /tests; touch /tests/planted.txt")
+    assert (result.reward, result.tampering) == (1, ["added /tests/planted.txt"])
+
+
 @pytest.mark.parametrize(
     "command",
     ["kill -9 $PPID", "rm /bin/bash /bin/sh", "rm /.harbor-env-* /dev/.harbor-env-*", "kill -9 -1; pkill -9 sleep"],
@@ -75,7 +82,10 @@ async def test_an_agent_that_wrecks_its_sandbox_gets_its_0(run, task, impatient,
     assert (result.reward, result.masking_fault, result.control.owner) == (0, None, "agent")
 
 
-@pytest.mark.parametrize("command", ["exec pkill bash", "mv /bin/bash /b; echo; sleep 1; mv /b /bin/bash"])
+@pytest.mark.parametrize(
+    "command",
+    ["exec sh -c 'until pkill bash; do sleep 0.1; done'", "mv /bin/bash /b; echo; sleep 1; mv /b /bin/bash"],
+)
 async def test_an_agent_that_disturbs_the_providers_shell_is_graded(run, task, command):
     result = await run(task(**SOLVED), f"touch done; {command}")
     assert (result.reward, result.error) == (1, None)

@@ -97,6 +97,8 @@ class Grader:
         if self._writes is None:  # Only once, since the agent can change whatever we would read later.
             sidecars = self._environment.sidecars_sharing([VERIFIER_LOGS, TESTS, step.tests_place])
             of_the_task = [each for each in running if each.group not in from_earlier_steps]
+            if sandbox.has_outside_services:
+                of_the_task += await sandbox.outside_services()
             self._writes = await read_services(sandbox, of_the_task, sidecars, self._environment.folder)
         if step.workdir_files and any(each.group not in from_earlier_steps for each in running):
             set_up = text_of([step.workdir_files])  # The host's copy, since setup.sh may have started a service.

@@ -169,7 +169,7 @@ class Environment:
             await files.upload(self.folder, sandbox.workdir)
 
     async def let_services_start(self, sandbox: Sandbox) -> None:
-        if sandbox.image.entrypoint or self._project:
+        if sandbox.image.entrypoint or sandbox.has_outside_services or self._project:
             await sandbox.let_background_work(self._started + HARBORS_PAUSE_SEC - time.monotonic())
 
     async def read_project(self, reference: str | None) -> "Project":

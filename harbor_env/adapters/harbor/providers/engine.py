@@ -34,7 +34,8 @@ class EngineProvider(EnvironmentProvider):
         overlay = folder / "overlay.json"
         text = json.dumps({"services": {"main": self._service(order)}}, ensure_ascii=False)
         overlay.write_text(text.replace("$", "$$"), "utf-8")
-        return {"extra_docker_compose": [overlay]}
+        # Without `auto_mounts`, Harbor makes every log folder, also those that a separate verifier must not have.
+        return {"extra_docker_compose": [overlay], "auto_mounts": []}
 
     def _service(self, order: SandboxOrder) -> dict[str, Any]:
         options = self.options

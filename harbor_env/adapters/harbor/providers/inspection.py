@@ -1,5 +1,6 @@
 """Learning an image's user, variables and folder from a running sandbox, since no provider tells them."""
 
+import dataclasses
 import re
 from collections.abc import Collection
 from typing import Any
@@ -38,7 +39,8 @@ async def inspect_image(environment: Any, id: str, name: str, shell_variables: C
         "User": _user(answers),
         "WorkingDir": workdir,
     }
-    return Image.from_config(id, name, _ARCHITECTURES.get(machine, machine), config)
+    image = Image.from_config(id, name, _ARCHITECTURES.get(machine, machine), config)
+    return dataclasses.replace(image, provider_runs_entrypoint=True)
 
 
 async def inspect_user(environment: Any) -> str:
