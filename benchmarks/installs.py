@@ -24,6 +24,7 @@ from harbor_env.sandboxes.lifetime import cache_dir
 from harbor_env.trial.caching.script import InstallPlan
 from support.needs import peer_program
 
+OUR_TASKS = Path(__file__).with_name("installing-tasks")
 TRIALS, AT_ONCE, HARBOR_AT_ONCE = 24, 8, (8, 24)
 # Where uv's installer cannot be reached, it then fails at once, and the uv of the stand-in image serves.
 HOSTS = {"astral.sh": "127.0.0.1"}
@@ -31,10 +32,19 @@ OURS = [sys.executable, "-m", "harbor_env", "run", "--network", "host", "--add-h
 FOR_HARBOR = {"services": {"main": {"network_mode": "host", "extra_hosts": HOSTS}}}
 
 
+def trust_what_this_machine_trusts(environment):
+    """A package mirror may have a certificate of its own."""
+    shutil.copy("/etc/ssl/certs/ca-certificates.crt", environment / "ca.crt")
+    with (environment / "Dockerfile").open("a") as dockerfile:
+        dockerfile.write("COPY ca.crt /opt/ca.crt\nENV SSL_CERT_FILE=/opt/ca.crt PIP_CERT=/opt/ca.crt\n")
+
+
 def with_images_built(source, target):
     """A copy in which each task names an image that the engine has, so that no runner builds or pulls."""
     shutil.copytree(source, target)
     for task in sorted(path.parent for path in target.glob("*/task.toml")):
+        if source == OUR_TASKS:
+            trust_what_this_machine_trusts(task / "environment")
         config, tag = tomllib.loads((task / "task.toml").read_text()), f"harbor-env-benchmark:{task.name}"
         docker.from_env().images.build(path=str(task / "environment"), tag=tag, network_mode="host", rm=True)
         config.setdefault("environment", {})["docker_image"] = tag
@@ -133,6 +143,6 @@ def measure(folder):
     """Keeps the figures of folders that are not measured now."""
     results = json.loads(Path(__file__).with_name("results.json").read_text()).get("installs", {})
     given = [Path(each) for each in os.environ.get("TASKS", "").split(":") if each]
-    for source in given or [Path(__file__).with_name("installing-tasks")]:
+    for source in given or [OUR_TASKS]:
         results[source.name] = measure_folder(with_images_built(source, folder / source.name))
     return results

@@ -36,10 +36,12 @@ def left(figures):
 
 
 def lost_under_load(figures):
-    lost = Counter()
+    lost, trials = Counter(), Counter()
     for run, tasks in figures.get("lost_under_load", {}).items():
-        lost["Harbor" if run.startswith("Harbor") else "ours"] += len(tasks)
-    return listed(+lost) or "none"
+        runner = "Harbor" if run.startswith("Harbor") else "ours"
+        lost[runner] += len(tasks)
+        trials[runner] += len(figures["tasks"]) * figures["attempts"]
+    return listed({runner: f"{count} of {trials[runner]}" for runner, count in lost.items() if count}) or "none"
 
 
 def install_rows(folders):
