@@ -1,6 +1,7 @@
 """Real faults. Each has a type, a phase and an owner, and none leaves anything behind."""
 
 import asyncio
+import gc
 import json
 import os
 import shutil
@@ -110,14 +111,17 @@ async def test_cancelling_at_any_phase_frees_everything(make_env, task, model, p
     model.script = lambda request: asyncio.sleep(99)
     command = {"agent": wait, "model": f"{wait} & {curl()}"}.get(phase, "true")
     env = make_env(task(**cases.get(phase, {})), command, install=wait if phase == "install" else None)
+    # An SDK client that is collected closes itself in a task of the running loop, even if it is an earlier test's.
+    client = model.client()
+    gc.collect()
     others = asyncio.all_tasks()
-    rollout = asyncio.create_task(env.rollout(env.dataset[0], model.client(), "policy"))
+    rollout = asyncio.create_task(env.rollout(env.dataset[0], client, "policy"))
     await asyncio.to_thread(wait_until, lambda: pids_with(wait) and (phase != "model" or model.requests))
     rollout.cancel()
     with pytest.raises(asyncio.CancelledError):
         await rollout
     await asyncio.sleep(0.01)
-    assert (pids_with(wait), asyncio.all_tasks()) == ([], others)
+    assert (pids_with(wait), asyncio.all_tasks() - others) == ([], set())
 
 
 async def test_cancelling_at_any_moment_frees_everything(run, task, outside_view, monkeypatch):
