@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import uuid
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterable, Mapping
 from dataclasses import replace
@@ -20,7 +19,7 @@ from harbor_env.models.model import Model
 from harbor_env.models.opening import open_model
 from harbor_env.models.sampling import require_one_choice
 from harbor_env.models.sdk import connect_through, is_openai_client, only_model_of
-from harbor_env.models.tokens.model import load_chat_format
+from harbor_env.models.tokens.model import preload_chat_format
 from harbor_env.rollout.attempt import Attempt, MakeAttempt, Unloadable
 from harbor_env.rollout.retries import with_retries
 from harbor_env.rollout.streaming import as_they_finish, cancel_and_wait
@@ -324,7 +323,7 @@ async def _model_opener(
         refuse_ray_trials(config, "an AsyncOpenAI client")
         arguments, served_as = sampling_args or {}, name or await only_model_of(model)
         require_one_choice(arguments)
-        await _load_tokenizer(config.tokenizer, arguments)
+        await preload_chat_format(config.tokenizer, arguments)
         return lambda: open_model(
             connect_through(model, arguments.get("extra_headers")),
             served_as,
@@ -336,13 +335,7 @@ async def _model_opener(
         raise TypeError("model_name and sampling_args go with an AsyncOpenAI client. An Endpoint has its own.")
     if isinstance(model, Endpoint):
         model.address()
-        await _load_tokenizer(model.tokenizer or config.tokenizer, model.sampling_args)
+        await preload_chat_format(model.tokenizer or config.tokenizer, model.sampling_args)
     elif model is not None:
         raise TypeError(f"model must be an Endpoint or an openai.AsyncOpenAI, not a {type(model).__name__}.")
     return None
-
-
-async def _load_tokenizer(tokenizer: str | os.PathLike[str] | None, sampling_args: Mapping[str, Any]) -> None:
-    """In a thread, since the first time takes seconds, which other rollouts' agents would lose."""
-    if tokenizer:
-        await asyncio.to_thread(load_chat_format, os.fspath(tokenizer), sampling_args)

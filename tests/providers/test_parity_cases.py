@@ -1,6 +1,5 @@
 """The parity cases, under the rules of the Harbor whose provider runs them. One that is refused by name is skipped."""
 
-import json
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +13,7 @@ from parity.test_parity import (  # noqa: F401
     test_honest_case,
 )
 
+from support.cli import trials_of
 from support.tasks import write_task
 
 # The expected rewards were recorded on Docker, and these cases are about what Podman does otherwise.
@@ -32,7 +32,7 @@ def ask_harbor_on_podman(name, sandbox_name, tmp_path, monkeypatch):
     task = write_task(tmp_path / "for-harbor", **CASES[name])
     flags = ["-p", task, "-a", "oracle", "-e", "podman", "-o", tmp_path, "--job-name", "job", "--no-delete", "-y", "-q"]
     subprocess.run([Path(sys.executable).with_name("harbor"), "run", *flags], check=True)
-    (trial,) = [json.loads(path.read_text()) for path in tmp_path.glob("job/*/result.json")]
+    (trial,) = trials_of(tmp_path / "job")
     answer = {
         "rewards": (trial["verifier_result"] or {}).get("rewards"),
         "exception": (trial["exception_info"] or {}).get("exception_type"),

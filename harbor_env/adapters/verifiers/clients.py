@@ -1,6 +1,5 @@
 """The caller's client as a gateway Model."""
 
-import asyncio
 import copy
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +18,7 @@ from harbor_env.models.failures import from_sdk_error
 from harbor_env.models.opening import open_model
 from harbor_env.models.sampling import apply_sampling_args, flatten, require_one_choice, send_fitted
 from harbor_env.models.sdk import SdkConnection, connect_through, with_own_connections
-from harbor_env.models.tokens.model import load_chat_format
+from harbor_env.models.tokens.model import preload_chat_format
 
 
 def as_verifiers_client(client: object) -> Any:
@@ -46,7 +45,7 @@ async def make_model(state: vf.State, config: TrialConfig) -> Model:
     if config.tokenizer:
         if not isinstance(getattr(client, "client", None), AsyncOpenAI):
             raise TypeError(f"With a tokenizer the client must be one for OpenAI's API, not {type(client).__name__}.")
-        await asyncio.to_thread(load_chat_format, config.tokenizer, sampling_args)
+        await preload_chat_format(config.tokenizer, sampling_args)
     elif type(client) is not OpenAIChatCompletionsClient:
         return VerifiersModel(state)
     # verifiers' own path would drop fields of the agent's messages, and raise on an empty completion.

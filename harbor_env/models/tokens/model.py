@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import json
+import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -41,6 +42,12 @@ def load_chat_format(tokenizer: str, sampling_args: Mapping[str, Any]) -> tuple[
     fields = flatten(sampling_args)
     arguments = json.dumps(fields.get("chat_template_kwargs") or {}, sort_keys=True)
     return _load_chat_format(tokenizer, fields.get("chat_template"), arguments)
+
+
+async def preload_chat_format(tokenizer: str | os.PathLike[str] | None, sampling_args: Mapping[str, Any]) -> None:
+    """In a thread, since the first time takes seconds, which other rollouts' agents would lose."""
+    if tokenizer:
+        await asyncio.to_thread(load_chat_format, os.fspath(tokenizer), sampling_args)
 
 
 @functools.cache

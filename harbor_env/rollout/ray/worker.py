@@ -9,7 +9,7 @@ from collections import deque
 from pathlib import Path
 from typing import IO
 
-from harbor_env.models.tokens.model import load_chat_format
+from harbor_env.models.tokens.model import preload_chat_format
 from harbor_env.rollout.attempt import Attempt
 from harbor_env.rollout.ray.order import Order, WorkersReply, load_task, shrink
 from harbor_env.rollout.runner import Runner
@@ -91,8 +91,8 @@ class Worker(Node):
         self.note_image(order.image_key)
         runner = self._runner = self._runner.with_config(order.config)
         endpoint = order.endpoint
-        if endpoint and endpoint.tokenizer:
-            await asyncio.to_thread(load_chat_format, str(endpoint.tokenizer), endpoint.sampling_args)
+        if endpoint:
+            await preload_chat_format(endpoint.tokenizer, endpoint.sampling_args)
         attempt = Attempt(load_task(order), log_folder=log_folder, endpoint=endpoint, served_as=order.served_as)
         with with_host_variables(order.variables):
             result = await runner.try_here(attempt)
