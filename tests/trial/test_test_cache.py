@@ -1,7 +1,9 @@
 """The test cache, with real package managers: it saves the downloads, and changes no reward."""
 
 import asyncio
+import copy
 import json
+import os
 import shutil
 import time
 from pathlib import Path
@@ -10,6 +12,7 @@ import pytest
 
 from harbor_env import Runner, load_tasks
 from harbor_env.trial.caching import cache
+from harbor_env.trial.caching.store import CacheIndex
 from support.cli import harbor_env, trials_of
 from support.model_server import tool_call, turns_so_far
 from support.needs import require
@@ -299,6 +302,26 @@ async def test_it_expires_and_a_damaged_one_is_made_again(task, mirror, local, o
     assert (await downloads(), await downloads(test_cache_hours=1.5)) == (0, 1)
     index.with_name("content").write_bytes(b"cut")
     assert await downloads() == 1
+
+
+async def test_rollouts_that_run_at_once_share_an_index_and_leave_it_as_it_was(task, local, own_cache):
+    folder = task(PIP, "judge")
+    await rollout(folder)
+    (stored,) = own_cache.glob("*/index.json")
+
+    def open_index():
+        opened = os.open(stored.parent, os.O_RDONLY)
+        index, content = CacheIndex.open(opened)
+        os.close(opened), os.close(content)
+        return index
+
+    index = open_index()
+    before = copy.deepcopy(index)
+    results = await asyncio.gather(rollout(folder), rollout(folder, f"touch /usr/bin/new; {SOLVE}"))
+    assert [used(each) for each in results] == [(1, "installs"), (1, "downloads")]
+    assert open_index() is index and index == before
+    stored.write_text(json.dumps(json.loads(stored.read_text()) | {"failure": "Another."}))
+    assert open_index().failure == "Another."
 
 
 async def test_a_cache_that_cannot_be_written_costs_no_reward(task, local, own_cache):

@@ -27,7 +27,7 @@ from harbor_env.tasks import Step
 from harbor_env.tasks.paths import TESTS
 from harbor_env.tasks.scripts import text_of
 from harbor_env.tasks.variables import resolve_variables
-from harbor_env.trial.caching.changes import Baseline, find_changes
+from harbor_env.trial.caching.changes import Baseline, Changes, find_changes
 from harbor_env.trial.caching.places import Places, of_installers
 from harbor_env.trial.caching.recording import Recording
 from harbor_env.trial.caching.script import InstallPlan, startup_that_skips
@@ -139,11 +139,11 @@ class VerifierCache:
             await self._put(sandbox, items)
             if "BASH_ENV" not in variables:
                 done = self._plan.installs[: index.installs_done]
-                verifier.startup = startup_that_skips(self._script, done, text_of(self._step.tests, skip="test.sh"))
+                other_tests = await asyncio.to_thread(text_of, self._step.tests, skip="test.sh")
+                verifier.startup = startup_that_skips(self._script, done, other_tests)
             return CacheUse("installs", age_sec, index.failure)
         reason = f"{obstacle} has changed." if obstacle else index.failure
-        untouched = [rows for place, rows in index.downloads.items() if places.is_untouched(place, changes)]
-        items = _not_among([], untouched)
+        items = await asyncio.to_thread(_untouched_downloads, index, places, changes)
         if not items:
             return CacheUse(None, reason=reason or "The tests downloaded nothing that can be kept.")
         await self._put(sandbox, items)
@@ -274,6 +274,10 @@ def _test_script(step: Step) -> str:
         with contextlib.suppress(OSError, UnicodeError):
             return (folder / "test.sh").read_bytes().decode()
     return ""
+
+
+def _untouched_downloads(index: CacheIndex, places: Places, changes: Changes) -> list[CachedFile]:
+    return _not_among([], [rows for place, rows in index.downloads.items() if places.is_untouched(place, changes)])
 
 
 def _not_among(taken: list[CachedFile], groups: list[list[CachedFile]]) -> list[CachedFile]:

@@ -9,7 +9,8 @@ import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from harbor_env.sandboxes.cache.folders import remove_what_is_set_aside, set_aside
 from harbor_env.sandboxes.files import Entry, Files, FileTooLargeError
@@ -48,20 +49,33 @@ class CacheIndex:
     downloads: dict[str, list[CachedFile]] = field(default_factory=dict)  # for each package manager's folder
     content_bytes: int = 0
 
-    @classmethod
-    def open(cls, folder: int) -> tuple[Self, int]:
+    @staticmethod
+    def open(folder: int) -> tuple["CacheIndex", int]:
         """With a descriptor of its content. Both are of one open folder, which another process may be replacing."""
-        try:
-            with os.fdopen(os.open("index.json", os.O_RDONLY, dir_fd=folder), "rb") as file:
-                index = cls(**json.load(file))
-            index.folders = {path: ImageFolder(*facts) for path, facts in index.folders.items()}
-            index.installed = [CachedFile(*facts) for facts in index.installed]
-            index.downloads = {place: [CachedFile(*facts) for facts in rows] for place, rows in index.downloads.items()}
-        except (ValueError, TypeError) as error:
-            raise OSError(f"The index is damaged: {error}") from None
+        with os.fdopen(os.open("index.json", os.O_RDONLY, dir_fd=folder), "rb") as file:
+            status = os.fstat(file.fileno())
+            identity = status.st_dev, status.st_ino, status.st_ctime_ns, status.st_size
+            index = _in_use.get(identity)
+            if index is None:
+                index = _in_use[identity] = _parse_index(file.read())
         if os.stat("content", dir_fd=folder).st_size != index.content_bytes:
             raise OSError("The content is cut short.")
         return index, os.open("content", os.O_RDONLY, dir_fd=folder)
+
+
+# An index lists every folder of its image, so the rollouts that run at once share it. None of them may change it.
+_in_use: WeakValueDictionary[tuple[int, ...], CacheIndex] = WeakValueDictionary()
+
+
+def _parse_index(text: bytes) -> CacheIndex:
+    try:
+        index = CacheIndex(**json.loads(text))
+        index.folders = {path: ImageFolder(*facts) for path, facts in index.folders.items()}
+        index.installed = [CachedFile(*facts) for facts in index.installed]
+        index.downloads = {place: [CachedFile(*facts) for facts in rows] for place, rows in index.downloads.items()}
+    except (ValueError, TypeError, AttributeError) as error:
+        raise OSError(f"The index is damaged: {error}") from None
+    return index
 
 
 class CacheWriter:
