@@ -103,23 +103,23 @@ async def floor_seconds(tasks, attempts):
     return round(floor.seconds * attempts / os.cpu_count(), 1)
 
 
-def calm_rewards(tasks, *flags):
+def calm_rewards(tasks, sandbox, *flags):
     """One attempt each, and no more at once than cores. Under load some tasks miss a deadline, or share a port."""
-    command = [*OURS, "--sandbox", "local", *flags]
+    command = [*OURS, "--sandbox", sandbox, *flags]
     return {agent: run_job(command, tasks, 1, os.cpu_count(), agent).rewards for agent in ("oracle", "nop")}
 
 
 def measure_folder(tasks):
     names = sorted(path.parent.name for path in tasks.glob("*/task.toml"))
     attempts = max(TRIALS // len(names), 1)
-    cold = calm_rewards(tasks, "--no-test-cache")  # This also unpacks the images.
+    cold = calm_rewards(tasks, "local", "--no-test-cache")  # This also unpacks the images.
     ours = {"local, cache off": run_job([*OURS, "--sandbox", "local", "--no-test-cache"], tasks, attempts)}
     shutil.rmtree(cache_dir() / TEST_CACHES, ignore_errors=True)
     for sandbox in ("local", "docker"):
         for state in ("cache empty", "cache made"):
             ours[f"{sandbox}, {state}"] = run_job([*OURS, "--sandbox", sandbox], tasks, attempts)
-    warm = calm_rewards(tasks)
-    assert warm == cold, (warm, cold)
+        warm = calm_rewards(tasks, sandbox)
+        assert warm == cold, (sandbox, warm, cold)
     (overlay := tasks.parent / "host-network.yaml").write_text(json.dumps(FOR_HARBOR))
     harbor = [peer_program("harbor-0.26.0", "harbor"), "run", "-y", "--no-delete", "--extra-docker-compose", overlay]
     harbors = {at_once: run_job(harbor, tasks, attempts, at_once) for at_once in HARBOR_AT_ONCE}
