@@ -12,7 +12,7 @@ _SECOND_LOOKS = re.compile(
     | test_all_but_the_parity_cases | test_a_job_on_harbors_docker_provider.*0\.26
     | (test_real_agents|verifiers/test_env|gateway/test_gateway|benchflow/test_\w+)\.py::.*[\[-]docker[\]-]
     | test_test_cache\.py::(?!test_prepare|test_it_expires|test_after_a|test_a_download_that|test_the_tests_find.*docker
-        |test_the_agent_sees.*local|test_an_agent_that_breaks.*(hides.that|lock|downloader))
+        |test_rollouts_that|test_the_agent_sees.*local|test_an_agent_that_breaks.*(hides.that|lock|downloader))
     """,
     re.VERBOSE,
 )
