@@ -56,7 +56,8 @@ void write_file(struct request *request) {
     mode_t mode = number(request);
     long offset = number(request), modified = number(request);
     if (!offset) remove_at(AT_FDCWD, path, 0); /* A mounted file, such as /etc/hosts, stays and is truncated. */
-    int fd = open_regular(path, O_WRONLY | O_NOFOLLOW | (offset ? O_APPEND : O_CREAT | O_TRUNC));
+    /* Always appending: what a process writes into the new file must not be covered, or the guard would miss it. */
+    int fd = open_regular(path, O_WRONLY | O_NOFOLLOW | O_APPEND | (offset ? 0 : O_CREAT | O_TRUNC));
     int failed = fd < 0 || write_all(fd, request->next, request->end - request->next) || sys(fchmod, fd, mode);
     if (!failed && modified >= 0) sys(utimensat, fd, 0, ((long[]){modified, 0, modified, 0}));
     answer(request->id, -failed);
