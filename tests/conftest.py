@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import functools
+import gc
 import os
 
 import pytest
@@ -30,6 +31,12 @@ STARTER_IMAGE = "python:3.12-slim"
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="Also run the tests that support/thorough.py names.")
+
+
+def pytest_collection_finish():
+    # A full collection of all that has been imported would stall a test that has a deadline.
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(config, items):

@@ -37,9 +37,18 @@ def rollout(any_sandbox, task, model):
 
 
 @pytest.fixture
-async def session(model):
+def timeout_sec():
+    return 1
+
+
+# A probe gets half of the timeout, and a busy machine can stall for half a second.
+with_time_for_a_probe = pytest.mark.parametrize("timeout_sec", [4])
+
+
+@pytest.fixture
+async def session(model, timeout_sec):
     """One in which the policy has acted."""
-    config = TrialConfig(model_retry_sec=0.3, model_timeout_sec=1)
+    config = TrialConfig(model_retry_sec=0.3, model_timeout_sec=timeout_sec)
     session = Session(ChatModel(connect_through(model.client()), "policy", TOKEN_ARGS), config)
     await session.complete(FIRST)
     yield session
@@ -168,10 +177,11 @@ async def test_hanging_up_on_a_failing_request_does_not_stop_the_clock(session, 
     assert session.lost_seconds == 0
 
 
+@with_time_for_a_probe
 async def test_a_prompt_that_is_slow_to_read_is_no_silent_server(session, model):
     model.script = lambda request: asyncio.sleep(100) if "poison" in json.dumps(request) else "ok"
     with pytest.raises(TimeoutError):
-        await asyncio.wait_for(session.complete(LATER), 1.3)
+        await asyncio.wait_for(session.complete(LATER), 4.5)
     assert (await session.server_is_answering(), session.failure) == (True, None)
 
 
@@ -215,15 +225,17 @@ async def test_a_flood_of_calls_cannot_keep_the_server_busy(session, model):
 
 
 def long_answer(request):
-    return "o" if request.get("max_tokens") == 1 else asyncio.sleep(2.2, "at last")
+    return "o" if request.get("max_tokens") == 1 else asyncio.sleep(6.2, "at last")
 
 
+@with_time_for_a_probe
 async def test_a_long_answer_may_outlast_the_timeout(session, model):
     model.script = long_answer
     assert (await session.complete(LATER))["choices"][0]["message"]["content"] == "at last"
     assert len(session.turns) == 2
 
 
+@with_time_for_a_probe
 @pytest.mark.parametrize("behind_a_proxy", [False, True])
 async def test_a_silent_server_is_found_within_the_timeout(session, model, behind_a_proxy):
     """After a SIGTERM, vLLM holds its calls open and takes no new ones."""
@@ -231,9 +243,9 @@ async def test_a_silent_server_is_found_within_the_timeout(session, model, behin
         refusal("Failed", 500) if behind_a_proxy and model.requests[2:] else asyncio.sleep(100)
     )
     started = time.monotonic()
-    with pytest.raises(ApiError, match="nothing for 1 s"):
+    with pytest.raises(ApiError, match="nothing for 4 s"):
         await session.complete(LATER)
-    assert time.monotonic() - started >= 1
+    assert time.monotonic() - started >= 4
     assert (session.must_stop.is_set(), len(model.requests)) == (True, 3)  # The last is the one probe.
 
 
