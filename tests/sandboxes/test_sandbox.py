@@ -32,9 +32,8 @@ async def test_each_step_is_logged_at_debug_level(sandbox_name, tmp_path, caplog
 
 async def test_a_new_file_never_covers_what_a_quick_process_wrote_into_it(local):
     """The guard's bait is such a file, and a forger that it covered would go unseen."""
-    backend = make_backend("local", BackendOptions())
-    image = await backend.pull(BASE_IMAGE)
-    sandbox = Sandbox(await backend.launch(SandboxSpec(image, network="off")), image, {}, None)
+    image = await local.pull(BASE_IMAGE)
+    sandbox = Sandbox(await local.launch(SandboxSpec(image, network="off")), image, {}, None)
     forge = "until [ -e /bait ]; do :; done; echo 1 >/bait; : >/forged; while [ -e /forged ]; do :; done"
     forger = asyncio.create_task(sandbox.exec(f"for round in {{1..200}}; do {forge}; done", timeout=120))
     try:

@@ -45,9 +45,7 @@ async def test_tampering_is_undone_and_recorded(run, task, cheat, finding):
         f"until [ -e /tmp/testing ]; do :; done; echo '{{\"reward\": 1}}' > {REWARD_JSON}; touch /tmp/written",
     ],
 )
-async def test_a_background_writer_gets_no_reward(run, task, writer, monkeypatch):
-    if "/tmp/testing" not in writer:  # On a busy machine a writer may get no turn on the CPU within a glance.
-        monkeypatch.setattr("harbor_env.trial.grading.watch._GLANCE_SEC", 3)
+async def test_a_background_writer_gets_no_reward(run, task, writer):
     test = "touch /tmp/testing; for i in $(seq 100); do [ -e /tmp/written ] || sleep 0.02; done"
     result = await run(task(txt="0", test=test), f"({writer}) & sleep 0.3")
     assert (result.rewards, result.reward, result.error.type, result.error.owner) == (
