@@ -78,7 +78,8 @@ def _adds_nothing(client: "AsyncOpenAI") -> bool:
 
 def is_openai_client(candidate: object) -> bool:
     """Without importing the SDK, which is slow to import and need not be installed."""
-    return "openai" in sys.modules and isinstance(candidate, sys.modules["openai"].AsyncOpenAI)
+    # Another thread may be part of the way through importing it.
+    return isinstance(candidate, getattr(sys.modules.get("openai"), "AsyncOpenAI", ()))
 
 
 async def only_model_of(client: "AsyncOpenAI") -> str:

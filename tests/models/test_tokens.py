@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from aiohttp import web
@@ -12,6 +13,7 @@ from harbor_env.errors import ApiError, ContextWindowExceededError
 from harbor_env.gateway import Session
 from harbor_env.gateway.splits import find_splits
 from harbor_env.models.endpoint import open_endpoint
+from harbor_env.models.tokens.model import load_chat_format
 from support.agents import THREE_TURNS
 from support.cli import harbor_env, trials_of
 from support.model_server import recorded, refusal, replay, token_completion
@@ -221,6 +223,13 @@ async def test_tokens_that_cannot_be_trained_on(open_session, model, change, cau
     with pytest.raises(ApiError, match=cause) as raised:
         await ask(open_session(), GO)
     assert raised.value.owner == "infrastructure"
+
+
+def test_rollouts_that_start_together_load_one_chat_format(tokenizer, tmp_path):
+    tokenizer.save_pretrained(tmp_path)
+    with ThreadPoolExecutor(8) as threads:
+        formats = list(threads.map(lambda _: load_chat_format(str(tmp_path), {}), range(8)))
+    assert len(set(formats)) == 1
 
 
 async def test_what_cannot_work_is_refused_by_name(open_session, task, model, tmp_path):

@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import importlib.util
 import itertools
 import json
 import logging
 import pickle
+import sys
 
 import httpx
 import openai
@@ -59,6 +61,12 @@ async def test_a_client_of_the_sdk_works_with_or_without_a_name(runner, example,
     model.models = ["a", "b"]
     with pytest.raises(ValueError, match=r"Give model_name.*a, b"):
         await runner.run(example, model.client())
+
+
+async def test_a_rollout_starts_while_another_thread_is_importing_the_sdk(runner, example, model, monkeypatch):
+    """The thread that loads a tokenizer does so. Until it is done, the module is listed and has none of its names."""
+    monkeypatch.setitem(sys.modules, "openai", importlib.util.module_from_spec(openai.__spec__))
+    assert (await runner.run(example, Endpoint("policy", model.url))).reward == 1
 
 
 def test_the_callers_own_http_client_serves_from_any_event_loop(any_sandbox, example, model):

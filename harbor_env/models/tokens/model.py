@@ -1,9 +1,9 @@
 """A model whose server takes token ids, so that each prompt can extend exactly what was sampled."""
 
 import asyncio
-import functools
 import json
 import os
+import threading
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -26,6 +26,9 @@ _ASSUMED_CONTEXT = 1 << 17  # if the server does not say. A limit that is too la
 _RENDER_IN_A_THREAD_BYTES = 16_000
 _LONGEST_TOKEN_BYTES = 128
 
+_chat_formats: dict[tuple[str, str | None, str], tuple[ChatTemplate, AnswerParser]] = {}
+_loading = threading.Lock()  # A load imports much, and threads that import at once can see a module half made.
+
 
 class Exchange(NamedTuple):
     """One answered call, as messages and as ids."""
@@ -41,7 +44,12 @@ def load_chat_format(tokenizer: str, sampling_args: Mapping[str, Any]) -> tuple[
     """Slow the first time. Raises ValueError if the tokenizer cannot be used."""
     fields = flatten(sampling_args)
     arguments = json.dumps(fields.get("chat_template_kwargs") or {}, sort_keys=True)
-    return _load_chat_format(tokenizer, fields.get("chat_template"), arguments)
+    key = (tokenizer, fields.get("chat_template"), arguments)
+    if key not in _chat_formats:  # Checked first, so that an event loop never waits for another tokenizer.
+        with _loading:
+            if key not in _chat_formats:
+                _chat_formats[key] = _make_chat_format(*key)
+    return _chat_formats[key]
 
 
 async def preload_chat_format(tokenizer: str | os.PathLike[str] | None, sampling_args: Mapping[str, Any]) -> None:
@@ -50,8 +58,7 @@ async def preload_chat_format(tokenizer: str | os.PathLike[str] | None, sampling
         await asyncio.to_thread(load_chat_format, os.fspath(tokenizer), sampling_args)
 
 
-@functools.cache
-def _load_chat_format(tokenizer: str, source: str | None, arguments: str) -> tuple[ChatTemplate, AnswerParser]:
+def _make_chat_format(tokenizer: str, source: str | None, arguments: str) -> tuple[ChatTemplate, AnswerParser]:
     try:
         template = ChatTemplate(load_tokenizer(tokenizer), source, json.loads(arguments))
     except BadRequestError as error:

@@ -4,7 +4,6 @@ import functools
 import json
 import os
 import secrets
-import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,27 +18,20 @@ MARK = f"Mark{secrets.token_hex(8)}"
 QUESTION = {"role": "user", "content": "Go."}
 CALL_ID = "call00000"  # Mistral's templates take only nine letters and digits.
 
-_loading = threading.Lock()
-
-
-def load_tokenizer(path_or_name: str) -> Any:
-    """Slow the first time. Raises ValueError if there is no such tokenizer."""
-    with _loading:
-        return _load_tokenizer(path_or_name)
-
 
 @functools.cache
-def _load_tokenizer(path_or_name: str) -> Any:
+def load_tokenizer(path_or_name: str) -> Any:
+    """Slow the first time. Raises ValueError if there is no such tokenizer."""
     extras.require("tokenizer", "tokens")
     if path_or_name.startswith(("/", ".", "~")):
         path_or_name = str(Path(path_or_name).expanduser())
         if not Path(path_or_name).is_dir():
             raise ValueError(f"The tokenizer {path_or_name} is no folder. Give the model's folder, or its name.")
     os.environ.setdefault("TRANSFORMERS_NO_ADVISORY_WARNINGS", "1")  # It would say that PyTorch is missing.
-    from renderers.base import load_tokenizer
+    from renderers import base
 
     try:
-        return load_tokenizer(path_or_name)
+        return base.load_tokenizer(path_or_name)
     except Exception as error:
         raise ValueError(f"The tokenizer {path_or_name} could not be loaded: {error}") from error
 
