@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import IO, Literal, Protocol
 
 from harbor_env.sandboxes.supervisor.link import Link
+from harbor_env.sandboxes.views import ViewSite
 
 # What ended a sandbox before we did: the host, its lack of memory, or something else that happened in it.
 Ending = Literal["outside", "memory", "inside"]
@@ -34,3 +35,4 @@ class Machine:
     all_users: bool = True  # False where nobody but root can exist
     host_disk: str = "/"  # a path in it that lies on the disk which it shares with others, or "" if it shares none
     supervisor_pid: int = 1
+    view_site: Callable[[], Awaitable[ViewSite | None]] | None = None  # where the host can mount folders into it

@@ -13,6 +13,7 @@ _SECOND_LOOKS = re.compile(
     | (test_real_agents|verifiers/test_env|gateway/test_gateway|benchflow/test_\w+)\.py::.*[\[-]docker[\]-]
     | test_test_cache\.py::(?!test_prepare|test_it_expires|test_after_a|test_a_download_that|test_the_tests_find.*docker
         |test_rollouts_that|test_the_agent_sees.*local|test_an_agent_that_breaks.*(hides.that|lock|downloader))
+    | test_views\.py::(?!test_a_view_shows|test_a_cache_that|test_unpacking)
     """,
     re.VERBOSE,
 )

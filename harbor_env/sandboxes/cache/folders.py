@@ -86,8 +86,24 @@ def set_aside(folder: Path) -> None:
 
 
 def remove_what_is_set_aside(parent: Path, as_root: Sequence[str]) -> None:
+    """One that was replaced while in use waits for a later call, since a sandbox may have a view of it."""
     for folder in parent.glob(f"{_EVICTED}*"):
-        subprocess.run([*as_root, "rm", "-rf", folder], capture_output=True, stdin=subprocess.DEVNULL)
+        if not _is_in_use(folder):
+            subprocess.run([*as_root, "rm", "-rf", folder], capture_output=True, stdin=subprocess.DEVNULL)
+
+
+def _is_in_use(folder: Path) -> bool:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError:
+        return False
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return False
+    except BlockingIOError:
+        return True
+    finally:
+        os.close(descriptor)
 
 
 def _is_at(descriptor: int, path: Path) -> bool:

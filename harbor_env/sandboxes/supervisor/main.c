@@ -55,6 +55,7 @@ static void serve_runner(void) {
 }
 
 int main(int count, char **arguments) {
+    if (count == 5 && !strcmp(arguments[1], "view")) mount_view(arguments[2], arguments[3], arguments[4]);
     if (count >= 4 && sys(getpid, 0) != 1) run_mode(arguments);
     /* prlimit works only on a process whose three group ids are the caller's, so no command can starve us. */
     sys(setresgid, 0, 0, 65534);

@@ -99,5 +99,8 @@ struct timespec *sample_disk(void);
 /* daemon.c */
 void run_mode(char **arguments);
 
+/* view.c */
+_Noreturn void mount_view(const char *namespace, const char *folder, const char *target);
+
 /* tunnel.c */
 void open_tunnel(struct request *);

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import copy
 import dataclasses
-import errno
 import hashlib
 import math
 import os
@@ -21,17 +20,18 @@ from harbor_env.sandboxes.cache.holder import make_room
 from harbor_env.sandboxes.images.context import context_digest
 from harbor_env.sandboxes.lifetime import cache_dir, claim, machine_wide_lock, uninterrupted
 from harbor_env.sandboxes.network.proxies import proxy_variables
-from harbor_env.sandboxes.supervisor.link import is_from_a_sandbox
 from harbor_env.sandboxes.users import UnixUser, look_up_user
 from harbor_env.tasks import Step
 from harbor_env.tasks.paths import TESTS
 from harbor_env.tasks.scripts import text_of
 from harbor_env.tasks.variables import resolve_variables
 from harbor_env.trial.caching.changes import Baseline, Changes, find_changes
+from harbor_env.trial.caching.handover import hand_over, may_notice_a_view
 from harbor_env.trial.caching.places import Places, of_installers
 from harbor_env.trial.caching.recording import Recording
 from harbor_env.trial.caching.script import InstallPlan, startup_that_skips
-from harbor_env.trial.caching.store import CachedFile, CacheIndex, CacheWriter, put, replacing, space_for
+from harbor_env.trial.caching.store import CachedFile, CacheIndex, CacheWriter, replacing
+from harbor_env.trial.caching.unpacked import this_boot
 from harbor_env.trial.grading.service_writes import paths_in
 from harbor_env.trial.grading.verifier import Verifier
 from harbor_env.trial.result import CacheUse
@@ -41,7 +41,6 @@ from harbor_env.trial.setup.layout import brings_its_tests, phase_network
 _FORMAT = 1
 _AFTER_A_FAILURE_SEC = 3600  # The outage may be over by then.
 _MOST_FOR_THE_TESTS_SEC = 120  # They install first, and with no agent's work they may hang later.
-_SPARE_BYTES = 256 << 20  # for what an install needs only for a moment
 # Such tests may serve the agent's own packages, look into a cache, or pay for a judge each time.
 _DEPENDS_ON_THE_ROLLOUT = re.compile(
     r"localhost|127\.0\.0\.1|0\.0\.0\.0|\.cache\b|_cacache|cache (dir|ls|list)|offline"
@@ -90,6 +89,7 @@ class VerifierCache:
         self._test_variables = resolve_variables(step.verifier.env, settings.allow_env)
         self._open = contextlib.ExitStack()
         self._content = -1
+        self._views: dict[str, Path] = {}
         self._ready = asyncio.create_task(self._open_or_make())
 
     async def close(self) -> None:
@@ -120,6 +120,13 @@ class VerifierCache:
         except OSError as error:  # The sandbox refused, as it would refuse the tests' own installs.
             return CacheUse(None, reason=f"It could not be used: {error}")
 
+    def require_intact(self) -> None:
+        """Call this after the tests. A view loses its files if someone deletes the cache by hand."""
+        if self._views and not os.fstat(self._content).st_nlink:
+            failure = SandboxError("The test cache was deleted while the tests used it.")
+            failure.external = True
+            raise failure
+
     async def _supply(self, sandbox: Sandbox, verifier: Verifier, index: CacheIndex) -> CacheUse:
         if await sandbox.files.read(f"{TESTS}/test.sh") != self._script.encode():
             return CacheUse(None, reason="The image has a test.sh of its own.")
@@ -131,12 +138,12 @@ class VerifierCache:
         if obstacle:
             return CacheUse(None, reason=f"{obstacle} has changed.")
         age_sec = round(time.time() - index.made_at, 1)
-        items = index.installed
-        if self._plan.downloads_more:
-            items = items + _not_among(items, list(index.downloads.values()))
+        downloads = _not_among(index.installed, list(index.downloads.values())) if self._plan.downloads_more else []
+        items = index.installed + downloads
         obstacle = await asyncio.to_thread(places.why_not_installs, changes, items, self._plan.commands)
         if not obstacle and (index.installs_done or index.installed):
-            await self._put(sandbox, items)
+            self._views = await asyncio.to_thread(self._choose_views, index, places, changes)
+            await hand_over(sandbox, self._content, index.installed, downloads, self._views)
             if "BASH_ENV" not in variables:
                 done = self._plan.installs[: index.installs_done]
                 other_tests = await asyncio.to_thread(text_of, self._step.tests, skip="test.sh")
@@ -146,21 +153,20 @@ class VerifierCache:
         items = await asyncio.to_thread(_untouched_downloads, index, places, changes)
         if not items:
             return CacheUse(None, reason=reason or "The tests downloaded nothing that can be kept.")
-        await self._put(sandbox, items)
+        await hand_over(sandbox, self._content, [], items, {})
         return CacheUse("downloads", age_sec, reason)
 
-    async def _put(self, sandbox: Sandbox, items: list[CachedFile]) -> None:
-        if await sandbox.files.free_space("/") < 2 * space_for(items) + _SPARE_BYTES:
-            raise OSError("the sandbox's disk is nearly full")
-        try:
-            await put(sandbox.machine.link, self._content, items)
-        except OSError as error:
-            # Of all that an agent can do, only this has not been ruled out. The tests' own installs meet it too.
-            if is_from_a_sandbox(error) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            failure = SandboxError(f"Only a part of the test cache reached the sandbox: {error}")
-            failure.external = True
-            raise failure from error
+    def _choose_views(self, index: CacheIndex, places: Places, changes: Changes) -> dict[str, Path]:
+        """The unpacked folders that will serve the tests as copies would. Blocks."""
+        # A sandbox that is preserved would lack them.
+        if not index.unpacked or index.unpacked_in_boot != this_boot() or self._settings.preserve != "never":
+            return {}
+        tests = text_of(self._step.tests)
+        return {
+            place: self._folder / name
+            for place, name in index.unpacked.items()
+            if places.is_untouched(place, changes) and not may_notice_a_view(tests, place)
+        }
 
     async def _user(self, sandbox: Sandbox) -> UnixUser:
         user = self._step.verifier.user
@@ -171,7 +177,7 @@ class VerifierCache:
 
     async def _open_or_make(self) -> CacheIndex:
         tests = await asyncio.to_thread(self._tests_to_run) if self._plan.downloads_more else []
-        folder = cache_dir() / TEST_CACHES / self._key(tests)
+        folder = self._folder = cache_dir() / TEST_CACHES / self._key(tests)
         index = self._open_if_fresh(folder)
         if index:
             return index

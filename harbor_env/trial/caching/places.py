@@ -66,6 +66,12 @@ class Places:
         self._caches = {self.uv_cache, self.pip_cache, self.npm_cache}
         self._for_downloads = {*self._settings, *_NETWORK, *(named - self._caches)}
 
+    def worth_a_view(self, of_the_image: Collection[str]) -> list[str]:
+        """Large folders that only a package manager has business in. One that the image has may serve others too."""
+        of_uv = {self.uv_cache, self.uv_pythons}
+        outermost = [place for place in sorted(of_uv) if not is_below(place, of_uv - {place})]
+        return [APT_LISTS, *(place for place in outermost if place not in of_the_image)]
+
     def holds_settings(self, path: str) -> bool:
         return posixpath.basename(path) in _SETTINGS_FILES or is_below(path, self._settings)
 
@@ -166,7 +172,8 @@ def _may_be_imported(path: str, changes: Changes) -> bool:
 
 
 def _folders_above(places: Iterable[str]) -> set[str]:
-    return {parent for place in places for parent in parents_of(place)}
+    nearest = {place.rpartition("/")[0] for place in places} - {""}  # Thousands of files have few folders.
+    return nearest | {parent for folder in nearest for parent in parents_of(folder)}
 
 
 def _is_new_folder(path: str, changes: Changes) -> bool:

@@ -5,14 +5,17 @@ import contextlib
 import posixpath
 import re
 import time
+import uuid
 from collections.abc import Awaitable, Callable, Mapping
 
 from harbor_env.sandboxes import Sandbox
 from harbor_env.sandboxes.files import Entry
+from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.trial.caching.changes import Baseline, Changes, find_changes, folders_of, list_everything, parents_of
 from harbor_env.trial.caching.places import APT_LISTS, Places, is_below, links_that_lead_out, paths_in_settings
 from harbor_env.trial.caching.script import InstallPlan
 from harbor_env.trial.caching.store import CacheIndex, CacheWriter
+from harbor_env.trial.caching.unpacked import this_boot, unpack
 from harbor_env.trial.grading.download_signs import find_signs
 
 _TICK_SEC = 0.02  # A file's ctime comes from a clock that moves in steps of up to 10 ms.
@@ -135,6 +138,27 @@ class Recording:
         wanted = {path: entry for path, entry in installed.items() if not path.endswith("pkgcache.bin")}
         self._index.installed = await self._writer.take(wanted, self._folders)
         self._index.installs_done = done
+        find_site = self._sandbox.machine.view_site
+        if find_site and await find_site():
+            for place in self._places.worth_a_view(self._folders):
+                with contextlib.suppress(OSError):  # It is then copied.
+                    await self._unpack(place)
+
+    async def _unpack(self, place: str) -> None:
+        """A view hides what the image has in that folder, so it must hold that too."""
+        installed = [item for item in self._index.installed if is_below(item.path, {place})]
+        known, of_the_image = {item.path for item in installed}, {}
+        if place in self._folders:
+            listing = await self._files.tree(place)
+            entries = {f"{place}/{name}".removesuffix("/"): entry for name, entry in listing.items()}
+            of_the_image = {path: entry for path, entry in entries.items() if path not in known}
+        if sum(item.size for item in installed) <= sum(each.size for each in of_the_image.values() if each.is_file):
+            return
+        items = [item for item in installed if item.mode] + await self._writer.take(dict(of_the_image), {})
+        content = self._writer.content()
+        target = content.with_name(f"unpacked-{uuid.uuid4().hex[:16]}")  # No cache that replaces this one has the name.
+        await uninterrupted(asyncio.to_thread(unpack, content, place, items, target))
+        self._index.unpacked[place], self._index.unpacked_in_boot = target.name, this_boot()
 
     async def _compile_packages(
         self, plan: InstallPlan, pytest: str, before: Mapping[str, Entry | None]

@@ -1,4 +1,4 @@
-"""A test cache on disk: an index, and one file with all the contents. It is written once, and never changed."""
+"""A test cache on disk: an index, one file with all the contents, and any unpacked folders. It never changes."""
 
 import contextlib
 import json
@@ -48,6 +48,8 @@ class CacheIndex:
     installed: list[CachedFile] = field(default_factory=list)  # by those installs and by uvx
     downloads: dict[str, list[CachedFile]] = field(default_factory=dict)  # for each package manager's folder
     content_bytes: int = 0
+    unpacked: dict[str, str] = field(default_factory=dict)  # the name beside the index, for a package manager's folder
+    unpacked_in_boot: str = ""
 
     @staticmethod
     def open(folder: int) -> tuple["CacheIndex", int]:
@@ -108,6 +110,11 @@ class CacheWriter:
                 item = item._replace(offset=await self._store(path, entry), size=entry.size)
             items.append(item)
         return items
+
+    def content(self) -> Path:
+        """The file, with all that has been taken so far."""
+        self._content.flush()
+        return self._folder / "content"
 
     def finish(self, index: CacheIndex) -> None:
         index.content_bytes = self._content.tell()

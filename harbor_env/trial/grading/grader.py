@@ -210,6 +210,8 @@ class Grader:
                 reason = use.reason and self._scrub(use.reason).encode(errors="replace").decode()  # It names files.
                 self._result.test_cache = replace(use, reason=reason)
             await verifier.run()
+            if self.cache:
+                self.cache.require_intact()
             record.rewards, record.graded = await self._read_rewards(verifier, sandbox, record, watch), True
         finally:
             record.verifier_output, record.has_reward_json = verifier.output, verifier.read_json

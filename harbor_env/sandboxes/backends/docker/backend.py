@@ -21,11 +21,13 @@ from harbor_env.sandboxes.backends.docker.engine import Engine, EngineError
 from harbor_env.sandboxes.backends.docker.images import EngineImages
 from harbor_env.sandboxes.backends.docker.records import KEPT, LAYERS
 from harbor_env.sandboxes.backends.docker.services import Services
+from harbor_env.sandboxes.backends.docker.views import find_view_site
 from harbor_env.sandboxes.lifetime import uninterrupted
 from harbor_env.sandboxes.machine import Machine
 from harbor_env.sandboxes.spec import BackendOptions, Image, Recipe, SandboxSpec
 from harbor_env.sandboxes.supervisor.binary import SUPERVISOR, supervisor_path
 from harbor_env.sandboxes.supervisor.link import Link, Request
+from harbor_env.sandboxes.views import can_mount_views
 
 LABEL = "harbor-env.sandbox"
 _TUN = {"PathOnHost": "/dev/net/tun", "PathInContainer": "/dev/net/tun", "CgroupPermissions": "rw"}
@@ -136,7 +138,18 @@ class DockerBackend(Backend):
         watch = EndingWatch(self._engine, container, link)
         unenforced = ("storage_mb",) if spec.storage_mb and not has_quota else ()
         host_disk = "/etc/hostname" if has_quota else "/"  # The engine mounts that file from its own folder.
-        return Machine(container, link, destroy, preserve, watch.ending, unenforced, services, host_disk=host_disk)
+        view_site = functools.partial(find_view_site, self._engine, container) if can_mount_views() else None
+        return Machine(
+            container,
+            link,
+            destroy,
+            preserve,
+            watch.ending,
+            unenforced,
+            services,
+            host_disk=host_disk,
+            view_site=view_site,
+        )
 
     async def _preserve(self, container: str, image: Image) -> str:
         """As an image, since the container itself must end with its runner."""

@@ -26,6 +26,7 @@ from harbor_env.sandboxes.files import Files, in_batches
 from harbor_env.sandboxes.lifetime import Once, uninterrupted
 from harbor_env.sandboxes.machine import Machine
 from harbor_env.sandboxes.spec import STAND_IN, BackendOptions, Image, Recipe, SandboxSpec
+from harbor_env.sandboxes.views import can_mount_views
 
 _IPV6_NAMES = ("fe00::0\tip6-localnet", "ff00::0\tip6-mcastprefix", "ff02::1\tip6-allnodes", "ff02::2\tip6-allrouters")
 
@@ -160,6 +161,7 @@ class LocalBackend(Backend):
             unenforced=tuple(limit for limit in asked if limit not in enforced),
             all_users=self.privileges.all_users,
             host_disk=HOST_DISK if "storage_mb" in enforced else "/",
+            view_site=container.view_site if can_mount_views() else None,
         )
 
     async def _volume_paths(self, image: Image) -> list[str]:

@@ -23,6 +23,7 @@ from harbor_env.sandboxes.lifetime import claim
 from harbor_env.sandboxes.machine import Ending
 from harbor_env.sandboxes.supervisor.binary import SUPERVISOR, host_architecture, supervisor_path
 from harbor_env.sandboxes.supervisor.link import Link, Request
+from harbor_env.sandboxes.views import ViewSite
 
 NAME_PREFIX = "harbor-env-"
 _PATIENCE_SEC = 10
@@ -109,6 +110,10 @@ class RuncContainer:
         if self._writable == self.folder:
             return self.folder / f"changes{point}"
         return Path(f"/proc/{self._shell.pid}/root{self._writable}/changes{point}")
+
+    async def view_site(self) -> ViewSite:
+        assert self._shell
+        return ViewSite(await self.pid(), self._writable, self._shell.pid)
 
     async def ending(self) -> Ending:
         if self.link.went_silent:

@@ -11,67 +11,16 @@ from pathlib import Path
 import pytest
 
 from harbor_env import Runner, load_tasks
-from harbor_env.trial.caching import cache
 from harbor_env.trial.caching.store import CacheIndex
+from support.cached_rollouts import APT, OPTIONS, PIP, SOLVE, rollout, used, warm_and_cold
 from support.cli import harbor_env, trials_of
 from support.model_server import tool_call, turns_so_far
 from support.needs import require
-from support.package_mirror import HOSTS, PackageMirror, write_mirror
-from support.tasks import write_task
 
-SOLVE = "echo 42 > /app/answer"
-APT = "apt-get update\napt-get install -y apt-judge\n"
-PIP = "pip install judge==1.0\n"
-OPTIONS = {"network": "host", "extra_hosts": HOSTS}
 # All that an install may leave, less times and logs.
 SURVEY = r"""find /etc /usr/bin /usr/local /var/lib \( -name __pycache__ -o -name 'host*' \) -prune -o \
     -type d -printf '%p %m %u\n' -o -printf '%p %y %m %u:%g %n %s %l\n' | sort | md5sum
 cat /var/lib/dpkg/status /etc/passwd /usr/local/bin/judge /tests/test.sh | md5sum; env | cut -d= -f1 | sort | md5sum"""
-
-
-@pytest.fixture(scope="module")
-def mirror_for_all(tmp_path_factory):
-    with PackageMirror(write_mirror(tmp_path_factory.mktemp("mirror"))) as server:
-        yield server
-        server.shutdown()
-
-
-@pytest.fixture
-def mirror(mirror_for_all):
-    mirror_for_all.requests, mirror_for_all.is_down = [], lambda path: False
-    return mirror_for_all
-
-
-@pytest.fixture
-def own_cache(monkeypatch, tmp_path):
-    """Without it, a test may draw on what an earlier one had recorded."""
-    monkeypatch.setattr(cache, "cache_dir", lambda: tmp_path)
-    return tmp_path / "test-caches"
-
-
-@pytest.fixture
-def task(tmp_path, mirror):
-    def write(installs, check, name="example", more="", **case):
-        tests = f"{installs}if {check}; then echo 1; else echo 0; fi > /logs/verifier/reward.txt\n{more}"
-        return write_task(tmp_path / name, **{"dockerfile": mirror.dockerfile, "solve": SOLVE, "test": tests} | case)
-
-    return write
-
-
-async def rollout(folder, command=SOLVE, sandbox="local", **options):
-    (task,) = load_tasks(folder)
-    return await Runner(run_command=command, sandbox=sandbox, max_retries=0, **OPTIONS | options).run(task)
-
-
-async def warm_and_cold(folder, command=SOLVE, **options):
-    """The warm result, which must be rewarded and masked as the cold one is."""
-    warm, cold = await asyncio.gather(*(rollout(folder, command, test_cache=on, **options) for on in (True, False)))
-    assert (warm.reward, warm.masked) == (cold.reward, cold.masked)
-    return warm
-
-
-def used(result):
-    return result.reward, result.test_cache.used
 
 
 async def test_the_tests_find_what_a_cold_run_leaves_and_fetch_nothing(task, mirror, sandbox_name):
@@ -169,12 +118,12 @@ async def test_the_agent_sees_nothing_of_it_and_no_rollout_can_poison_the_next(t
     look = "find / /proc/*/fd -xdev -iname '*judge*' -o -lname '*test-caches*'; grep test-caches /proc/*/mountinfo"
     poison = "for f in $(grep -rl answer /usr/local ~/.cache); do echo 'def main(): pass' > $f; echo hit; done"
     await rollout(folder, sandbox=sandbox_name)
-    stored = {path: path.read_bytes() for path in own_cache.glob("*/*")}
+    stored = {path: path.read_bytes() for path in own_cache.rglob("*") if path.is_file()}
     poisoner = await rollout(folder, f"{look}; {SOLVE}; cat > run-by-the-tests <<'END'\n{poison}\nEND", sandbox_name)
     assert used(poisoner) == (1, "installs") and "hit" in poisoner.steps[0].verifier_output
     assert poisoner.steps[0].agent_stdout == ""
     assert used(await rollout(folder, "echo 7 > answer", sandbox_name)) == (0, "installs")
-    assert {path: path.read_bytes() for path in own_cache.glob("*/*")} == stored
+    assert {path: path.read_bytes() for path in own_cache.rglob("*") if path.is_file()} == stored
 
 
 async def test_after_a_change_to_the_system_the_installs_run_and_only_their_downloads_are_saved(task, mirror, local):

@@ -1,0 +1,27 @@
+"""Rollouts of tasks whose tests install from the package mirror."""
+
+import asyncio
+
+from harbor_env import Runner, load_tasks
+from support.package_mirror import HOSTS
+
+SOLVE = "echo 42 > /app/answer"
+APT = "apt-get update\napt-get install -y apt-judge\n"
+PIP = "pip install judge==1.0\n"
+OPTIONS = {"network": "host", "extra_hosts": HOSTS}
+
+
+async def rollout(folder, command=SOLVE, sandbox="local", **options):
+    (task,) = load_tasks(folder)
+    return await Runner(run_command=command, sandbox=sandbox, max_retries=0, **OPTIONS | options).run(task)
+
+
+async def warm_and_cold(folder, command=SOLVE, **options):
+    """The warm result, which must be rewarded and masked as the cold one is."""
+    warm, cold = await asyncio.gather(*(rollout(folder, command, test_cache=on, **options) for on in (True, False)))
+    assert (warm.reward, warm.masked) == (cold.reward, cold.masked)
+    return warm
+
+
+def used(result):
+    return result.reward, result.test_cache.used
