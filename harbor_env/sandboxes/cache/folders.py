@@ -95,7 +95,7 @@ def remove_what_is_set_aside(parent: Path, as_root: Sequence[str]) -> None:
 def _is_in_use(folder: Path) -> bool:
     try:
         descriptor = os.open(folder, os.O_RDONLY)
-    except OSError:
+    except OSError:  # An image's layer may belong to one of a sandbox's users.
         return False
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
