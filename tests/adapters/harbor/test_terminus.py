@@ -73,16 +73,19 @@ def test_terminus_makes_the_same_requests_and_gets_the_same_rewards(harbor, imag
     folders = {name: write_task(tmp_path / "tasks" / name, **case) for name, case in TASKS.items()}
     flags = ["-a", "terminus-2", "-m", "openai/gpt-4o", "--ak", f"api_base={model.url}", "--ak", "temperature=0.5"]
     flags += ["--ak", "reasoning_effort=high"]  # LiteLLM drops it for a model that it knows not to reason.
+    # Terminus gives its recorder a second to start, and then types `clear`, which is lost if that was too little.
+    flags += ["--ak", "record_terminal_session=false"]
     theirs = harbor_run(harbor, tmp_path / "tasks", tmp_path / "jobs/theirs", *flags, "--ae", "MINE=mine")
 
-    kwargs = {"temperature": 0.5, "reasoning_effort": "high"}
+    kwargs = {"temperature": 0.5, "reasoning_effort": "high", "record_terminal_session": False}
     options = {"agent": "terminus-2", "agent_kwargs": kwargs, "agent_env": {"MINE": "mine"}}
     options["rules"] = harbor.rpartition(".")[0]
     rollouts = {}
     for sandbox, name_of_model in MODELS.items():
         endpoint = {"name": name_of_model, "base_url": model.url, "token_ids": False}
         rollouts |= {f"{name} {sandbox}": (folders[name], options | {"sandbox": sandbox}, endpoint) for name in TASKS}
-    rollouts["training"] = folders["steps"], options, {"name": "training", "base_url": model.url}
+    recorded = options | {"agent_kwargs": kwargs | {"record_terminal_session": True}}
+    rollouts["training"] = folders["steps"], recorded, {"name": "training", "base_url": model.url}
     ours = roll_out(harbor, rollouts)
 
     assert theirs["steps"][0] == {"reward": 1}
