@@ -99,14 +99,15 @@ def claim(folder: Path) -> int:
     return descriptor
 
 
-def is_claimed(folder: Path) -> bool:
+def is_claimed(folder: Path, *, may_be_new: bool = True) -> bool:
+    """A new folder counts as claimed, since its maker may be about to claim it."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
     except FileNotFoundError:
         return False
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return time.time() - os.fstat(descriptor).st_ctime < _TIME_TO_CLAIM_SEC
+        return may_be_new and time.time() - os.fstat(descriptor).st_ctime < _TIME_TO_CLAIM_SEC
     except BlockingIOError:
         return True
     finally:

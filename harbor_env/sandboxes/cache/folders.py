@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from harbor_env.sandboxes.cache.section import CacheEntry, remembered_disk_use
-from harbor_env.sandboxes.lifetime import cache_dir, claim
+from harbor_env.sandboxes.lifetime import cache_dir, claim, is_claimed
 
 TEST_CACHES, SENT_FOLDERS = "test-caches", "cluster/contexts"
 _EVICTED = ".evicted-"
@@ -88,22 +88,10 @@ def set_aside(folder: Path) -> None:
 def remove_what_is_set_aside(parent: Path, as_root: Sequence[str]) -> None:
     """One that was replaced while in use waits for a later call, since a sandbox may have a view of it."""
     for folder in parent.glob(f"{_EVICTED}*"):
-        if not _is_in_use(folder):
-            subprocess.run([*as_root, "rm", "-rf", folder], capture_output=True, stdin=subprocess.DEVNULL)
-
-
-def _is_in_use(folder: Path) -> bool:
-    try:
-        descriptor = os.open(folder, os.O_RDONLY)
-    except OSError:  # An image's layer may belong to one of a sandbox's users.
-        return False
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return False
-    except BlockingIOError:
-        return True
-    finally:
-        os.close(descriptor)
+        with contextlib.suppress(PermissionError):  # An image's layer may belong to one of a sandbox's users.
+            if is_claimed(folder, may_be_new=False):
+                continue
+        subprocess.run([*as_root, "rm", "-rf", folder], capture_output=True, stdin=subprocess.DEVNULL)
 
 
 def _is_at(descriptor: int, path: Path) -> bool:
