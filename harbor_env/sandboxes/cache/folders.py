@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
+from harbor_env.sandboxes.cache.leases import note_use
 from harbor_env.sandboxes.cache.section import CacheEntry, remembered_disk_use
 from harbor_env.sandboxes.lifetime import cache_dir, claim, is_claimed
 
@@ -75,7 +76,7 @@ def claim_if_there(folder: Path) -> int | None:
     if not _is_at(descriptor, folder):
         os.close(descriptor)
         return None
-    os.utime(descriptor)
+    note_use(descriptor)
     return descriptor
 
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,13 +21,21 @@ class Lease:
         if not os.fstat(descriptor).st_size:
             os.write(descriptor, os.urandom(_MARK_BYTES))  # Of several who append at once, the first counts.
         self.mark = os.pread(descriptor, _MARK_BYTES, 0)  # changes whenever the entry may have been evicted
-        os.utime(descriptor)
+        note_use(descriptor)
 
     def release(self) -> None:
         with contextlib.suppress(OSError):
-            os.utime(self._descriptor)
+            note_use(self._descriptor)
         fcntl.flock(self._descriptor, fcntl.LOCK_UN)  # Closing is not enough if the process has forked meanwhile.
         os.close(self._descriptor)
+
+
+def note_use(descriptor: int) -> None:
+    """The kernel's own time for a file moves in steps of up to 10 ms, which would lose the order of uses."""
+    try:
+        os.utime(descriptor, ns=(time.time_ns(),) * 2)
+    except PermissionError:  # Only its owner may name the time.
+        os.utime(descriptor)
 
 
 def lease_folder() -> Path:

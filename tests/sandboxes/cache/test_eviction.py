@@ -21,6 +21,7 @@ from harbor_env.sandboxes.backends.local.store import Store
 from harbor_env.sandboxes.backends.ray.folders import Folder, pack
 from harbor_env.sandboxes.backends.ray.node import Node
 from harbor_env.sandboxes.cache import holding, keep_under_limit
+from harbor_env.sandboxes.cache.leases import last_use, take
 from harbor_env.sandboxes.cache.section import disk_use
 from harbor_env.sandboxes.registry import make_backend
 from harbor_env.sources import load_task
@@ -157,6 +158,15 @@ async def test_the_least_recently_used_go_and_a_shared_layer_counts_once(sandbox
     for label in "abac":
         await backend.pull(images.name(label))
     assert labels() == {"a", "c"}
+
+
+async def test_uses_within_one_tick_of_the_file_clock_keep_their_order(monkeypatch, tmp_path):
+    monkeypatch.setenv("HARBOR_ENV_CACHE", str(tmp_path))
+    names = [f"entry-{number}" for number in range(50)]
+    for lease in [await take(name) for name in names]:
+        lease.release()
+    times = [last_use(name, 0) for name in names]
+    assert times == sorted(set(times))
 
 
 async def test_a_failed_pull_makes_room(sandbox, images, labels, registry):
