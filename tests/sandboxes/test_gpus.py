@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import re
+import shutil
 
 import pytest
 import yaml
@@ -93,6 +94,14 @@ async def test_a_task_without_gpus_sees_none_and_does_not_wait(driver, load):
     lease = await lease_gpus(list(driver.uuids.values()), 3)
     assert (await runner(gpu_devices="all").run(task)).reward == 1
     lease.release()
+
+
+async def test_a_sandbox_gets_nvidia_smi_itself_and_not_the_hosts_wrapper_script(driver, load):
+    binary = driver.root / "usr/local/nvidia/bin/nvidia-smi"
+    binary.parent.mkdir()
+    shutil.copy("/usr/bin/basename", binary)
+    task = load(toml=ONE, check='[ "$(nvidia-smi /the/binary)" = binary ]')
+    assert (await runner(gpu_devices="0").run(task)).reward == 1
 
 
 async def test_a_stale_specification_is_passed_over(driver, load, caplog):

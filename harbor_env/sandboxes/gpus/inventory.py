@@ -19,6 +19,7 @@ from harbor_env import host
 from harbor_env.cache import Memo
 from harbor_env.errors import ResourcesUnavailableError, SandboxError, UnsupportedFeatureError
 
+PROGRAM_DIRECTORIES = ("usr/bin", "usr/local/nvidia/bin")  # below `driver_root`
 _LIST_TIMEOUT_SEC = 120
 
 
@@ -79,7 +80,7 @@ def driver_root() -> Path:
 
 def find_program(name: str) -> str | None:
     """Return the path of one of the driver's programs, or None. Kubernetes may mount them outside `PATH`."""
-    own = [str(driver_root() / each) for each in ("usr/bin", "usr/local/nvidia/bin")]
+    own = [str(driver_root() / each) for each in PROGRAM_DIRECTORIES]
     return shutil.which(name, path=os.pathsep.join([*own, host.search_path()]))
 
 
