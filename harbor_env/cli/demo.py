@@ -70,15 +70,21 @@ def _stand_in_image_works() -> bool:
     """Return whether the stand-in image can be used. If not, the tasks run in their own image on any sandbox."""
     import asyncio
 
-    from harbor_env.errors import SandboxError
+    from harbor_env.errors import TrialError
     from harbor_env.sandboxes import BackendOptions
     from harbor_env.sandboxes.local import stand_in
     from harbor_env.sandboxes.local.backend import LocalBackend
 
     if stand_in.shows(TASKS) or not Path("/usr/bin/python3").exists():
         return False
+
+    async def try_it() -> None:
+        backend = LocalBackend(BackendOptions(stand_in_image=True))
+        await backend.host_support()
+        await backend.pull("")
+
     try:
-        asyncio.run(LocalBackend(BackendOptions(stand_in_image=True)).host_support())
-    except (SandboxError, OSError):
+        asyncio.run(try_it())
+    except (TrialError, OSError):
         return False
     return True

@@ -232,7 +232,7 @@ class ChangeTracker:
         self.image = image
         self._files = files
         self.made_at_launch = at_launch
-        self._mount_points, self._writable = _read_mounts(mount_table)
+        self._mount_points, self._writable = read_mounts(mount_table)
         # The runtime makes these two before it first writes to the overlay, and /dev after it has filled the volumes.
         first = [at_launch[path].changed_ns for path in ("/etc/hostname", "/.dockerenv") if path in at_launch]
         self._created_ns = min(first, default=0)
@@ -413,7 +413,7 @@ def _is_same(before: Entry | None, after: Entry | None) -> bool:
     return before._replace(path="") == after._replace(path="")
 
 
-def _read_mounts(table: str) -> tuple[set[str], dict[str, str]]:
+def read_mounts(table: str) -> tuple[set[str], dict[str, str]]:
     """Parse /proc/self/mountinfo into all mount points, and the file system type of each that has writable files."""
     points = set()
     writable = {}

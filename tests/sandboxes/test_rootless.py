@@ -27,7 +27,7 @@ def home(local):
     shutil.rmtree(path)
 
 
-def as_nobody(home, script, *, subordinate_ids):
+def as_nobody(home, script, *, subordinate_ids, as_root=()):
     """Our Python and our code may lie where only root can look, so they are mounted into the user's home."""
     lent = {"python": sys.base_prefix, "site": sysconfig.get_path("purelib"), "code": ROOT}
     (home / "ids").write_text("nobody:200000:65536\n" if subordinate_ids else "")
@@ -37,6 +37,7 @@ def as_nobody(home, script, *, subordinate_ids):
     stage = [f"mkdir {name}; mount --bind {shlex.quote(str(path))} {name}" for name, path in lent.items()]
     stage += ["mount --bind ids /etc/subuid; mount --bind ids /etc/subgid"]
     stage += ["mount -t tmpfs -o mode=755 none /dev/net; mknod -m 666 /dev/net/tun c 10 200"]  # as on most hosts
+    stage += as_root
     become = [
         "setpriv",
         "--reuid=65534",
@@ -75,6 +76,15 @@ def test_without_them_only_root_exists(home):
     results = as_nobody(home, "! harbor-env run tasks --stand-in-image --job-name job", subordinate_ids=False)
     assert results["root"]["reward"] == 1
     assert "subordinate ids" in results["user"]["error"]["message"]
+
+
+def test_the_stand_in_image_names_the_mount_that_keeps_it_from_working(home):
+    """A GPU node has its driver mounted below /usr."""
+    write_task(home / "task", toml=f"[environment]\ndocker_image = '{BASE_IMAGE}'", txt="1")
+    script = "COLUMNS=400 harbor-env doctor > doctor || :; harbor-env run task --stand-in-image --job-name job"
+    result = as_nobody(home, script, subordinate_ids=False, as_root=["mount -t tmpfs none /usr/src"])["task"]
+    reason = "needs root on this host, because /usr/src is a mount point"
+    assert reason in result["error"]["message"] and reason in (home / "doctor").read_text()
 
 
 def test_a_gpu(home):

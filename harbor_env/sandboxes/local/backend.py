@@ -16,7 +16,7 @@ from pathlib import Path
 from harbor_env import host
 from harbor_env.cache import Memo, cache_dir, is_locked, schedule_eviction
 from harbor_env.concurrency import uninterrupted
-from harbor_env.errors import SandboxError, TaskError, UnsupportedFeatureError
+from harbor_env.errors import SandboxError, TaskError, TrialError, UnsupportedFeatureError
 from harbor_env.images import Recipe
 from harbor_env.sandboxes.backend import ALL_LIMITS, Backend, Builder, Capabilities, Finding
 from harbor_env.sandboxes.container import LoweredStorage, Machine
@@ -128,7 +128,9 @@ class LocalBackend(Backend):
 
     async def pull(self, reference: str) -> Image:
         if self.options.stand_in_image:
-            return await self.images.known.get_or_create(STAND_IN, lambda: stand_in.make_stand_in(self._store))
+            return await self.images.known.get_or_create(
+                STAND_IN, lambda: stand_in.make_stand_in(self._store, rootless=self.privileges.rootless)
+            )
         return await self.images.pull(reference)
 
     async def build(self, context: Path, recipe: Recipe | None = None) -> Image:
@@ -378,7 +380,7 @@ async def _diagnose_gpus() -> Finding:
 async def _try_launch(subject: str, backend: LocalBackend, *, online: bool, remedy: str) -> Finding:
     try:
         await (await backend.launch(SandboxSpec(await backend.pull(""), network="on" if online else "off"))).destroy()
-    except (SandboxError, OSError) as error:
+    except (TrialError, OSError) as error:
         return Finding(subject, False, f"{error} {remedy}".strip())
     return Finding(subject, True, "")
 

@@ -6,7 +6,9 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from harbor_env.errors import UnsupportedFeatureError
 from harbor_env.host import host_architecture
+from harbor_env.sandboxes.changes import read_mounts
 from harbor_env.sandboxes.local.container import Overlays
 from harbor_env.sandboxes.local.store import Store
 from harbor_env.sandboxes.spec import STAND_IN, Image
@@ -26,8 +28,18 @@ _FILES = {
 }
 
 
-async def make_stand_in(store: Store) -> Image:
-    """Add the stand-in image to the store if it is not there yet, and return it."""
+async def make_stand_in(store: Store, *, rootless: bool) -> Image:
+    """Add the stand-in image to the store if it is not there yet, and return it.
+
+    Raises:
+        UnsupportedFeatureError: Only root could mount it.
+    """
+    # In a user namespace the kernel refuses an overlay of such a directory, since it would show what the mount covers.
+    if rootless and (mount := _mount_among_system_files()):
+        raise UnsupportedFeatureError(
+            f"The stand-in image needs root on this host, because {mount} is a mount point. Run as root, or turn "
+            "stand_in_image off."
+        )
     libraries = Path("/etc/ld.so.cache")  # It changes whenever the host's packages do.
     version = libraries.stat().st_mtime_ns if libraries.exists() else 0
     id = hashlib.sha256(repr((STAND_IN, version, _HIDDEN, _FROM_ETC, _EMPTY, _FILES)).encode()).hexdigest()
@@ -51,6 +63,12 @@ def shows(path: Path) -> bool:
 
 def _real_directories() -> list[str]:
     return [name for name in _SYSTEM if Path("/", name).is_dir() and not Path("/", name).is_symlink()]
+
+
+def _mount_among_system_files() -> str | None:
+    points, _ = read_mounts(os.fsdecode(Path("/proc/self/mountinfo").read_bytes()))
+    prefixes = tuple(f"/{name}/" for name in _real_directories())
+    return min((point for point in points if point.startswith(prefixes)), default=None)
 
 
 def _fill(layer: Path) -> None:
