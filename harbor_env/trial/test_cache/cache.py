@@ -47,23 +47,23 @@ class _SharedRecording:
     Attributes:
         backend: Runs its sandbox.
         task: Returns why no cache was made, or None.
+        tests_ended: Is set once only the tests' files are left to store.
         started: Its start, by `time.monotonic`.
         trials: How many running trials want it.
         has_cold_rollout: Whether a rollout's tests have started without it.
-        is_storing: Whether its tests have ended, and only their files are left to store.
     """
 
     backend: Backend
     task: asyncio.Task[str | None]
+    tests_ended: asyncio.Event
     started: float = dataclasses.field(default_factory=time.monotonic)
     trials: int = 0
     has_cold_rollout: bool = False
-    is_storing: bool = False
 
     async def wait(self, seconds: float) -> None:
         """Wait for its end, unless its tests are still running after `seconds`."""
         await asyncio.wait([self.task], timeout=max(seconds, 0))
-        if self.is_storing:
+        if self.tests_ended.is_set():
             await asyncio.wait([self.task])
 
 
@@ -166,8 +166,8 @@ class VerifierCache:
 
     async def wait(self) -> CacheIndex:
         """Wait for the cache, and return its index. If it could not be created, the index has only a `failure`."""
-        stored = await self._open(None)
-        return stored.index if stored else CacheIndex(failure=self._unavailable)
+        await self._wait_for_recording()
+        return self._stored.index if self._stored else CacheIndex(failure=self._unavailable)
 
     @contextlib.asynccontextmanager
     async def supplying(
@@ -183,7 +183,8 @@ class VerifierCache:
         Raises:
             SandboxError: Only some of the files reached the sandbox.
         """
-        stored = await self._open(None if self._waits else sandbox)
+        await (self._wait_for_recording() if self._waits else self._wait_if_worthwhile(sandbox))
+        stored = self._stored
         if not stored or not await self._has_our_script(sandbox):
             report(CacheUse(None, reason=self._unavailable or "The image has a test.sh of its own."))
             yield
@@ -214,45 +215,49 @@ class VerifierCache:
     def _join_recording(self) -> _SharedRecording:
         key = (asyncio.get_running_loop(), self._directory)
         if key not in _recordings:
-            task = asyncio.create_task(self._make())
-            _recordings[key] = _SharedRecording(self._backend, task)
+            tests_ended = asyncio.Event()
+            task = asyncio.create_task(self._make(tests_ended))
+            _recordings[key] = _SharedRecording(self._backend, task, tests_ended)
             task.add_done_callback(lambda _: _recordings.pop(key))
         self._recording = _recordings[key]
         self._recording.trials += 1
         return self._recording
 
-    async def _open(self, rollout: Sandbox | None) -> StoredCache | None:
-        """Return the cache if it is there. The first answer stands, so that a regrade meets what the first run met.
-
-        Args:
-            rollout: The sandbox of tests that may run cold instead, or None to wait for the whole recording.
-        """
+    async def _is_settled(self) -> bool:
+        """Return whether the cache is open or unavailable. That stands, so a regrade meets what the first run met."""
         try:
             await self._started
         except (TrialError, OSError) as error:
             self._unavailable = f"It could not be made: {error}"
-        if rollout and not (self._stored or self._unavailable or self._recording):
-            self._unavailable = "On the host's network, only `harbor-env prepare` records tests that use localhost."
-        if self._stored or self._unavailable:
-            return self._stored
-        recording = self._recording or self._join_recording()
-        task = recording.task
-        if rollout:
-            await self._wait_if_worthwhile(recording, rollout)
-        else:
-            await asyncio.wait([task])
-        self._stored = self._open_if_fresh(made_after=self._wanted_since - 1)
-        if not self._stored:
-            failure = task.result() if task.done() and not task.cancelled() else None
-            self._unavailable = failure or "It was not made yet."
-        return self._stored
+        return bool(self._stored or self._unavailable)
 
-    async def _wait_if_worthwhile(self, recording: _SharedRecording, sandbox: Sandbox) -> None:
+    async def _wait_for_recording(self) -> None:
+        if not await self._is_settled():
+            recording = self._recording or self._join_recording()
+            await asyncio.wait([recording.task])
+            self._settle(recording)
+
+    async def _wait_if_worthwhile(self, sandbox: Sandbox) -> None:
         """Let one rollout run cold at once. The others wait for a short recording, which saves their installs."""
+        if await self._is_settled():
+            return
+        recording = self._recording
+        if not recording:
+            self._unavailable = "On the host's network, only `harbor-env prepare` records tests that use localhost."
+            return
         if not recording.has_cold_rollout:
             recording.has_cold_rollout = self._is_first_cold_rollout = True
         elif not recording.task.done() and not await sandbox.background():  # A process could use the time to finish.
             await recording.wait(recording.started + _SHORT_RECORDING_SEC - time.monotonic())
+        self._settle(recording)
+
+    def _settle(self, recording: _SharedRecording) -> None:
+        """Open what the recording has stored, or note why there is nothing."""
+        self._stored = self._open_if_fresh(made_after=self._wanted_since - 1)
+        if not self._stored:
+            task = recording.task
+            failure = task.result() if task.done() and not task.cancelled() else None
+            self._unavailable = failure or "It was not made yet."
 
     def _open_if_fresh(self, made_after: float = float("inf")) -> StoredCache | None:
         try:
@@ -295,7 +300,7 @@ class VerifierCache:
         facts = (_FORMAT, this_boot(), sandbox, network, sorted(variables.items()), digests)
         return hashlib.sha256(repr(facts).encode(errors="replace")).hexdigest()[:32]
 
-    async def _make(self) -> str | None:
+    async def _make(self, tests_ended: asyncio.Event) -> str | None:
         """Record the cache unless another process has, and return why that failed, or None."""
         try:
             async with named_lock(str(self._directory)):
@@ -305,14 +310,14 @@ class VerifierCache:
                     return None
                 try:
                     with replace_entry(self._directory) as new:
-                        await self._record(new)
+                        await self._record(new, tests_ended)
                 finally:  # It may have failed for lack of room.
                     schedule_eviction(self._settings.cache_limit_gb)
         except (TrialError, OSError) as error:
             return f"It could not be made: {error}"
         return None
 
-    async def _record(self, directory: Path) -> None:
+    async def _record(self, directory: Path, tests_ended: asyncio.Event) -> None:
         step = self._step
         settings = self._settings
         environment = copy.copy(self._environment)
@@ -333,8 +338,7 @@ class VerifierCache:
             try:
                 with phase_network(sandbox, step.verifier, environment.config):
                     await recording.run_tests(settings.time_for_tests(step.verifier.timeout_sec))
-                assert self._recording
-                self._recording.is_storing = True
+                tests_ended.set()
                 await recording.keep_the_rest()
             except OSError as error:
                 index = CacheIndex(failure=f"It could not be made: {error}")
