@@ -27,6 +27,7 @@ from harbor_env.concurrency import uninterrupted
 from harbor_env.errors import SandboxError
 
 DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+DOCKER_SOCKET = "/var/run/docker.sock"  # where Docker's client looks by default
 
 # A registered descriptor may simply be closed. Its number, and even its inode, may then pass to a file of the caller's,
 # so ours also carry status flags that make no difference to them, and that other files of their type do not have.
@@ -249,6 +250,12 @@ async def _run_to_end(command: Sequence[str | Path], **options: Any) -> int:
 def _end_of(log: IO[bytes]) -> str:
     log.seek(max(log.tell() - 3000, 0))
     return log.read().decode(errors="replace").strip()
+
+
+def docker_config_dirs() -> list[Path]:
+    """Return the directories that may hold the settings of Docker's client. Its CLI reads only the first."""
+    default = os.path.expanduser("~/.docker")  # noqa: PTH111  Path's method raises for a user with no home.
+    return [Path(each) for each in (os.environ.get("DOCKER_CONFIG"), default) if each]
 
 
 def host_architecture() -> str:

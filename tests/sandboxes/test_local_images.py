@@ -174,7 +174,7 @@ def test_a_file_that_is_no_archive_is_named(tmp_path):
 
 @pytest.mark.parametrize("sign", [None, "DOCKER_HOST", "docker.sock", "config/contexts", "home/.docker/contexts"])
 def test_an_engine_is_looked_for_only_if_there_is_a_sign_of_one(monkeypatch, tmp_path, sign):
-    monkeypatch.setattr("harbor_env.sandboxes.local.images._DEFAULT_SOCKET", tmp_path / "docker.sock")
+    monkeypatch.setattr("harbor_env.host.DOCKER_SOCKET", str(tmp_path / "docker.sock"))
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.setenv("DOCKER_CONFIG", str(tmp_path / "config"))
     monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/other.sock" if sign == "DOCKER_HOST" else "")

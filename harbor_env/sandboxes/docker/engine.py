@@ -26,7 +26,7 @@ from urllib3.exceptions import HTTPError
 
 from harbor_env.errors import SandboxError
 from harbor_env.extras import install_line
-from harbor_env.host import close_on_fork, fork_count, lifeline
+from harbor_env.host import DOCKER_SOCKET, close_on_fork, fork_count, lifeline
 
 T = TypeVar("T")
 
@@ -84,7 +84,7 @@ class Engine:
                 settings = ContextAPI.kwargs_from_context() | settings
         except DockerException as error:
             raise SandboxError(f"Docker's settings cannot be used: {error}") from error
-        self.host: str = settings.get("base_url", "unix:///var/run/docker.sock")
+        self.host: str = settings.get("base_url", f"unix://{DOCKER_SOCKET}")
         self.environment = dict(os.environ)
         self._tls = settings.get("tls")
         self._threads = ThreadPoolExecutor(_MAX_CONCURRENT_CALLS, "harbor-env-docker")

@@ -11,6 +11,7 @@ import tarfile
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from harbor_env import host
 from harbor_env.cache import LeasedMemo, VanishedError, atomic_create, lease_scope, schedule_eviction
 from harbor_env.concurrency import uninterrupted
 from harbor_env.errors import SandboxError
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
 
 # Names of images copied from an engine have their own namespace, so they never replace a loaded or pulled one.
 _FROM_ENGINE = "engine"
-_DEFAULT_SOCKET = Path("/var/run/docker.sock")
 
 logger = logging.getLogger("harbor_env")
 
@@ -256,7 +256,5 @@ def _copy_as_archive(source: Path, target: Path) -> None:
 
 def _may_have_an_engine() -> bool:
     """Return whether this host has any of the ways in which Docker's client finds an engine."""
-    default_config = os.path.expanduser("~/.docker")  # noqa: PTH111  Path's method raises for a user with no home.
-    directories = [os.environ.get("DOCKER_CONFIG"), default_config]
-    places = [_DEFAULT_SOCKET, *(Path(each, "contexts") for each in directories if each)]
+    places = [Path(host.DOCKER_SOCKET), *(each / "contexts" for each in host.docker_config_dirs())]
     return bool(os.environ.get("DOCKER_HOST")) or any(map(os.path.exists, places))

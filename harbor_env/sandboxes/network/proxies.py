@@ -2,7 +2,8 @@
 
 import json
 import os
-from pathlib import Path
+
+from harbor_env.host import DOCKER_SOCKET, docker_config_dirs
 
 _ENV_VARS = {
     "httpProxy": "HTTP_PROXY",
@@ -15,10 +16,9 @@ _ENV_VARS = {
 
 def proxy_env_vars() -> dict[str, str]:
     """Return the proxy environment variables for a container, in both upper and lower case."""
-    directory = Path(os.environ.get("DOCKER_CONFIG") or Path.home() / ".docker")
     try:
-        proxies = json.loads((directory / "config.json").read_bytes())["proxies"]
-        chosen = proxies.get(os.environ.get("DOCKER_HOST", "unix:///var/run/docker.sock")) or proxies["default"]
+        proxies = json.loads((docker_config_dirs()[0] / "config.json").read_bytes())["proxies"]
+        chosen = proxies.get(os.environ.get("DOCKER_HOST", f"unix://{DOCKER_SOCKET}")) or proxies["default"]
         values = {name: str(chosen[key]) for key, name in _ENV_VARS.items() if chosen.get(key)}
     except (OSError, ValueError, LookupError, TypeError, AttributeError):  # Docker ignores such a file too.
         return {}
