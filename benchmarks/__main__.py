@@ -14,7 +14,7 @@ from benchmarks.workload import load_image
 SECTIONS = [
     "installs", "each_task", "cache_size", "throughput", "latency", "realistic", "waiting", "endurance", "faults",
     "loading", "gateway", "learning", "jobs", "turns", "workers", "long_rollout", "cluster", "images", "snapshots",
-    "forks", "grading",
+    "forks", "grading", "gpu_node",
 ]  # fmt: skip
 
 

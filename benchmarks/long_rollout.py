@@ -5,7 +5,8 @@ import pickle
 
 from openai import AsyncOpenAI
 
-from benchmarks.turns import OPTIONS, scripted_model
+from benchmarks.scripted_model import scripted_model
+from benchmarks.turns import OPTIONS
 from benchmarks.workload import trivial_task
 from harbor_env import HarborEnv, Runner, load_tasks, training_samples
 from support.model_server import TOKEN_ARGS

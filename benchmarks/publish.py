@@ -27,6 +27,9 @@ def publish(results):
     page = with_tables(page, "figures", tables)
     header = ["Caller", "Turns a second", "The caller's CPU time for a turn"]
     page = with_tables(page, "workers", [table(header, worker_rows(results["workers"]["speeds"]))])
+    node = results["gpu_node"]
+    header = [f"{node['gpu']}, {node['cores']} cores", "Turns a second", "Each run", "The callers' CPU time for a turn"]
+    page = with_tables(page, "gpu node", [table(header, gpu_node_rows(node["speeds"]))])
     page = with_images(page, results["images"])
     header = ["Change", "Take, local", "Start, local", "Take, Docker", "Start, Docker"]
     page = with_tables(page, "snapshots", [table(header, snapshot_rows(results["snapshots"]))])
@@ -78,6 +81,11 @@ def task_rows(tasks):
 
 def worker_rows(speeds):
     return [[name, str(each["turns_a_second"]), f"{each['cpu_ms_a_turn']:.2f} ms"] for name, each in speeds.items()]
+
+
+def gpu_node_rows(speeds):
+    for (name, speed, cpu), each in zip(worker_rows(speeds), speeds.values(), strict=True):
+        yield [name, speed, ", ".join(str(run["turns_a_second"]) for run in each["runs"]), cpu]
 
 
 def with_images(page, figures):

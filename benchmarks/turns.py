@@ -1,129 +1,106 @@
-"""The CPU time that a turn costs the runner's process, by the number of rollouts at once.
-
-Run one measurement with `python -m benchmarks.turns 64`, with `tests` on PYTHONPATH.
-"""
+"""Turns a second, and the CPU time that a turn costs the caller's process, in rollouts of 20 turns."""
 
 import asyncio
-import contextlib
-import functools
-import json
 import multiprocessing
-import socket
+import statistics
 import sys
-import tempfile
 import time
-import zlib
-from pathlib import Path
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
-from aiohttp import web
+import openai
 
-from benchmarks.workload import trivial_task
-from harbor_env import Endpoint, Runner, load_tasks
+from benchmarks.scripted_model import TURNS, scripted_model
+from benchmarks.workload import in_parallel, trivial_task
+from harbor_env import HarborEnv, Runner, load_tasks, training_samples
+from support.model_server import TOKEN_ARGS
 
-TURNS = 20
 OPTIONS = {"sandbox": "local", "stand_in_image": True, "agent": "bash-text"}
-VOCABULARY = 150_000
-BYTES_A_TOKEN = 4
-SOURCE = "/usr/lib/python3*/argparse.py"  # Each turn reads the next lines of it.
+WARM_UP = 16  # rollouts, enough to start every worker
 
 
-@functools.lru_cache(maxsize=10_000)
-def tokenize(text):
-    """Return the ids of a text, and their JSON without the brackets."""
-    pieces = [text[at : at + BYTES_A_TOKEN] for at in range(0, len(text), BYTES_A_TOKEN)]
-    ids = [zlib.crc32(piece.encode()) % VOCABULARY for piece in pieces]
-    return ids, json.dumps(ids, separators=(",", ":"))[1:-1]
+async def through_runner(task, endpoint, workers, timed):
+    async with Runner(**OPTIONS, workers=workers) as runner:
+        (loaded,) = load_tasks(task)
+
+        async def roll_out(count, at_once):
+            async for result in runner.stream([(loaded, endpoint)] * count, concurrency=at_once):
+                assert (result.reward, len(result.turns), len(result.samples())) == (1, TURNS, 1), result.as_json()
+
+        return await timed(roll_out)
 
 
-@functools.cache
-def choice_for(turn, turns, thought_bytes):
-    """Return an answer's choice as JSON, with vLLM's fields for each token, and the number of its tokens."""
-    command = f"cat {SOURCE} {SOURCE} {SOURCE} | tail -c +{turn * 1000 + 1} | head -c 1000"
-    if turn == turns - 2:
-        command = "echo 1 > /tmp/answer"
-    thought = " ".join(f"{zlib.crc32(f'{turn} {word}'.encode()):09}"[:9] for word in range(thought_bytes // 10))
-    text = f"{thought}\n```bash\n{command}\n```" if turn < turns - 1 else "Done."
-    ids, _ = tokenize(f"{text}<end>")
-    entries = [
-        {"token": f"{id:04x}", "logprob": -id / VOCABULARY, "bytes": list(f"{id:04x}".encode()), "top_logprobs": []}
-        for id in ids
-    ]
-    message = {"role": "assistant", "content": text}
-    choice = {"index": 0, "message": message, "finish_reason": "stop", "token_ids": ids}
-    return json.dumps(choice | {"logprobs": {"content": entries}}), len(ids)
+async def through_env(task, endpoint, workers, timed):
+    env = HarborEnv(None, task, **OPTIONS, workers=workers)
+    client = openai.AsyncOpenAI(base_url=endpoint.base_url, api_key="none")
+
+    async def rollout(_):
+        state = await env.rollout(env.dataset[0], client, "policy", TOKEN_ARGS)
+        assert (state["reward"], len(state["trajectory"]), len(training_samples(state))) == (1, TURNS, 1)
+
+    return await timed(lambda count, at_once: in_parallel(rollout, count, at_once))
 
 
-def serve(listener, turns, thought_bytes):
-    async def complete(request):
-        messages = (await request.json())["messages"]
-        texts = [text for each in messages for text in (f"<{each['role']}>", f"{each['content']}<end>")]
-        parts = [*map(tokenize, texts), tokenize("<assistant>")]
-        choice, sampled = choice_for(sum(each["role"] == "assistant" for each in messages), turns, thought_bytes)
-        usage = json.dumps({"prompt_tokens": sum(len(ids) for ids, _ in parts), "completion_tokens": sampled})
-        prompt = ",".join(text for _, text in parts)
-        fields = f'"id":"chatcmpl-1","choices":[{choice}],"usage":{usage},"prompt_token_ids":[{prompt}]'
-        return web.json_response(text=f"{{{fields}}}")
+class Setup(NamedTuple):
+    """One way to run rollouts. `rollouts` and `at_once` are shared evenly among the calling processes."""
 
-    application = web.Application(client_max_size=1 << 28)
-    application.router.add_post("/v1/chat/completions", complete)
-    web.run_app(application, sock=listener, backlog=4096, access_log=None, print=None)
+    rollouts: int
+    at_once: int
+    workers: int = 0
+    processes: int = 1
+    through: Callable = through_runner
 
 
-@contextlib.contextmanager
-def scripted_model(turns=TURNS, thought_bytes=200):
-    """Yield the endpoint of a model that solves the trivial task in `turns` turns, and returns token ids.
+def run_share(setup, task, endpoint, warmed_up):
+    """Return when this process's rollouts began and ended, and its CPU time, without its children's."""
 
-    It runs in a process of its own, so that its CPU time is not the runner's.
-    """
-    with socket.create_server(("127.0.0.1", 0), backlog=4096) as listener:
-        process = multiprocessing.get_context("spawn").Process(target=serve, args=(listener, turns, thought_bytes))
-        process.start()
-        try:
-            yield Endpoint("policy", f"http://127.0.0.1:{listener.getsockname()[1]}/v1")
-        finally:
-            process.kill()
-            process.join()
-
-
-async def roll_out(runner, task, endpoint, rollouts, at_once):
-    """Run the rollouts, and take each one's sample as a trainer would."""
-    async for result in runner.stream([(task, endpoint)] * rollouts, concurrency=at_once):
-        assert (result.reward, len(result.turns), len(result.samples())) == (1, TURNS, 1), result.as_json()
-
-
-def measure_turns(at_once, rollouts=None, warm_up=8, **options):
-    """Run rollouts of 20 turns, after `warm_up` that are not measured.
-
-    Args:
-        at_once: How many run at a time.
-        rollouts: How many to run. The default is twice `at_once`.
-        warm_up: How many to run first, all at once.
-        **options: The Runner's options, beyond `OPTIONS`.
-
-    Returns:
-        `turns_a_second`, and `cpu_ms_a_turn`: the CPU time of this process and its threads, without its children.
-    """
-    rollouts = rollouts or 2 * at_once
-
-    async def run(task, endpoint):
-        runner = Runner(**OPTIONS | options)
-        await roll_out(runner, task, endpoint, warm_up, warm_up)
+    async def timed(roll_out):
+        await roll_out(WARM_UP, WARM_UP)
+        await asyncio.to_thread(warmed_up.wait, 300)
         began = time.monotonic()
         cpu_before = time.process_time()
-        await roll_out(runner, task, endpoint, rollouts, at_once)
-        return {
-            "turns_a_second": round(rollouts * TURNS / (time.monotonic() - began)),
-            "cpu_ms_a_turn": round((time.process_time() - cpu_before) * 1000 / (rollouts * TURNS), 3),
-        }
+        await roll_out(setup.rollouts // setup.processes, setup.at_once // setup.processes)
+        return began, time.monotonic(), time.process_time() - cpu_before
 
-    with tempfile.TemporaryDirectory() as directory, scripted_model() as endpoint:
-        (task,) = load_tasks(trivial_task(Path(directory, "trivial")))
-        return asyncio.run(run(task, endpoint))
+    return asyncio.run(setup.through(task, endpoint, setup.workers, timed))
+
+
+def run_once(setup, task, endpoint, initializer):
+    context = multiprocessing.get_context("spawn")
+    with context.Manager() as manager, ProcessPoolExecutor(setup.processes, context, initializer) as pool:
+        warmed_up = manager.Barrier(setup.processes)
+        futures = [pool.submit(run_share, setup, task, endpoint, warmed_up) for _ in range(setup.processes)]
+        starts, ends, cpu_seconds = zip(*(future.result() for future in futures), strict=True)
+    turns = setup.rollouts * TURNS
+    return {
+        "turns_a_second": round(turns / (max(ends) - min(starts))),
+        "cpu_ms_a_turn": round(sum(cpu_seconds) * 1000 / turns, 3),
+    }
+
+
+def compare(setups, task, endpoint, rounds, initializer=None):
+    """Run each setup once a round, so that a drift in the machine's speed meets all alike, and return their medians.
+
+    Args:
+        setups: Each `Setup`, by name.
+        task: The task's directory.
+        endpoint: The model.
+        rounds: How often each runs.
+        initializer: Is called first in each calling process.
+    """
+    runs = {name: [] for name in setups}
+    for _ in range(rounds):
+        for name, setup in setups.items():
+            runs[name].append(run_once(setup, task, endpoint, initializer))
+            print(name, runs[name][-1], file=sys.stderr, flush=True)
+    return {
+        name: {key: statistics.median(run[key] for run in each) for key in each[0]} | {"runs": each}
+        for name, each in runs.items()
+    }
 
 
 def measure(directory):
-    return {at_once: measure_turns(at_once, rollouts=1024) for at_once in (64, 512)}
-
-
-if __name__ == "__main__":
-    print(measure_turns(*map(int, sys.argv[1:])))
+    setups = {at_once: Setup(rollouts=1024, at_once=at_once) for at_once in (64, 512)}
+    with scripted_model() as endpoint:
+        return compare(setups, trivial_task(directory / "trivial"), endpoint, rounds=3)
