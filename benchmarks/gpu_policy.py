@@ -13,11 +13,10 @@ MAX_BATCH = 64
 
 
 class GpuPolicy:
-    def __init__(self, device="cuda"):
+    def __init__(self):
         torch.manual_seed(0)
         torch.set_num_threads(1)
-        self.device = device
-        options = {"device": device, "dtype": torch.bfloat16}
+        options = {"device": "cuda", "dtype": torch.bfloat16}
         self.embedding = torch.nn.Embedding(VOCABULARY, WIDTH, **options)
         layer = torch.nn.TransformerEncoderLayer(WIDTH, nhead=4, batch_first=True, **options)
         self.layers = torch.nn.TransformerEncoder(layer, num_layers=2).eval()
@@ -44,7 +43,7 @@ class GpuPolicy:
     @torch.inference_mode()
     def score(self, windows):
         """Return the logprobs of each window's last `MAX_ANSWER` tokens."""
-        ids = torch.tensor(windows, device=self.device)
+        ids = torch.tensor(windows, device="cuda")
         hidden = self.layers(self.embedding(ids), self.mask, is_causal=True)[:, -MAX_ANSWER - 1 : -1]
         logprobs = (hidden @ self.embedding.weight.T / WIDTH**0.5).log_softmax(-1)
         return logprobs.gather(-1, ids[:, -MAX_ANSWER:, None])[..., 0].tolist()

@@ -96,8 +96,10 @@ async def test_a_task_without_gpus_sees_none_and_does_not_wait(driver, load):
     lease.release()
 
 
-async def test_a_sandbox_gets_nvidia_smi_itself_and_not_the_hosts_wrapper_script(driver, load):
-    binary = driver.root / "usr/local/nvidia/bin/nvidia-smi"
+@pytest.mark.parametrize("directory", ["usr/local/nvidia/bin", "on-the-path"])
+async def test_a_sandbox_gets_nvidia_smi_itself_and_not_the_hosts_wrapper_script(driver, load, monkeypatch, directory):
+    monkeypatch.setenv("PATH", str(driver.root / "on-the-path"), prepend=":")
+    binary = driver.root / directory / "nvidia-smi"
     binary.parent.mkdir()
     shutil.copy("/usr/bin/basename", binary)
     task = load(toml=ONE, check='[ "$(nvidia-smi /the/binary)" = binary ]')

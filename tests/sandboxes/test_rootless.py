@@ -85,6 +85,14 @@ def test_the_stand_in_image_names_the_mount_that_keeps_it_from_working(home):
     result = as_nobody(home, script, subordinate_ids=False, as_root=["mount -t tmpfs none /usr/src"])["task"]
     reason = "needs root on this host, because /usr/src is a mount point"
     assert reason in result["error"]["message"] and reason in (home / "doctor").read_text()
+    assert "slirp4netns" not in (home / "doctor").read_text()
+
+
+def test_the_demonstration_uses_its_tasks_own_image_where_the_stand_in_needs_root(home):
+    script = f"harbor-env load code/{BASE_ARCHIVE.relative_to(ROOT)} --name python:3.12-slim; "
+    script += "harbor-env demo -i fix-median -k 1 -a oracle --job-name job"
+    [result] = as_nobody(home, script, subordinate_ids=True, as_root=["mount -t tmpfs none /usr/src"]).values()
+    assert (result["error"], result["reward"]) == (None, 1)
 
 
 def test_a_gpu(home):

@@ -19,7 +19,7 @@ from harbor_env import host
 from harbor_env.cache import Memo
 from harbor_env.errors import ResourcesUnavailableError, SandboxError, UnsupportedFeatureError
 
-PROGRAM_DIRECTORIES = ("usr/bin", "usr/local/nvidia/bin")  # below `driver_root`
+_PROGRAM_DIRECTORIES = ("usr/bin", "usr/local/nvidia/bin")  # below `driver_root`
 _LIST_TIMEOUT_SEC = 120
 
 
@@ -78,10 +78,15 @@ def driver_root() -> Path:
     return Path(os.environ.get("HARBOR_ENV_GPU_ROOT") or "/").absolute()
 
 
+def program_paths(name: str) -> list[Path]:
+    """Return each path of one of the driver's programs, in search order. Kubernetes may mount them outside `PATH`."""
+    directories = [*(driver_root() / each for each in _PROGRAM_DIRECTORIES), *host.search_path().split(os.pathsep)]
+    return [Path(found) for directory in directories if (found := shutil.which(name, path=directory))]
+
+
 def find_program(name: str) -> str | None:
-    """Return the path of one of the driver's programs, or None. Kubernetes may mount them outside `PATH`."""
-    own = [str(driver_root() / each) for each in PROGRAM_DIRECTORIES]
-    return shutil.which(name, path=os.pathsep.join([*own, host.search_path()]))
+    """Return the path at which this host runs one of the driver's programs, or None."""
+    return next(map(str, program_paths(name)), None)
 
 
 async def list_gpus() -> list[Gpu]:

@@ -337,12 +337,15 @@ async def _diagnose() -> AsyncIterator[Finding]:
         yield Finding("local: limits", True, ", ".join(LIMITS))
     limits_storage = await backend.limits_storage()
     yield Finding("local: storage", limits_storage, "storage_mb" if limits_storage else _STORAGE_REMEDY)
-    yield await _try_launch("local: stand-in image", backend, online=False, remedy="")
+    stand_in_row = await _try_launch("local: stand-in image", backend, online=False, remedy="")
+    yield stand_in_row
     if find_program("nvidia-smi"):
         yield await _diagnose_gpus()
-    yield await _try_launch(
-        "local: network", backend, online=True, remedy="It needs slirp4netns and access to /dev/net/tun."
-    )
+    if stand_in_row.works:
+        remedy = "It needs slirp4netns and access to /dev/net/tun."
+        yield await _try_launch("local: network", backend, online=True, remedy=remedy)
+    else:
+        yield Finding("local: network", False, "Not tried, since the check runs on the stand-in image.")
     for subject, program in (("local: pull without Docker", "skopeo"), ("local: build without Docker", "buildah")):
         path = host.find(program)
         yield Finding(subject, bool(path), path or f"apt-get install {program}")

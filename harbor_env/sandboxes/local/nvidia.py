@@ -9,8 +9,7 @@ from pathlib import Path
 from harbor_env import host
 from harbor_env.errors import SandboxError, UnsupportedFeatureError
 from harbor_env.sandboxes.commands import Command, UnixUser
-from harbor_env.sandboxes.gpus import Gpu, driver_root, find_program
-from harbor_env.sandboxes.gpus.inventory import PROGRAM_DIRECTORIES
+from harbor_env.sandboxes.gpus import Gpu, driver_root, find_program, program_paths
 from harbor_env.sandboxes.local.cdi import edits_from_cdi
 from harbor_env.sandboxes.local.oci import ContainerEdits
 from harbor_env.sandboxes.spec import Image
@@ -75,8 +74,8 @@ def _edits_from_driver(gpus: Sequence[Gpu], layers: Sequence[Path] | None) -> Co
     for name, path in _libraries(gpus[0].driver_version).items():
         edits.mounts[f"{directory}/{name}"] = path
     for name in _PROGRAMS:
-        if program := _find_binary(name) or find_program(name):
-            edits.mounts[f"{programs}/{name}"] = Path(program).resolve()
+        if program := _find_binary(name):
+            edits.mounts[f"{programs}/{name}"] = program.resolve()
     return edits
 
 
@@ -89,9 +88,10 @@ def _places_in(layers: Sequence[Path] | None) -> tuple[str, str]:
 
 
 def _find_binary(name: str) -> Path | None:
-    """Return a program of the driver itself. A wrapper script that a host has in its place would fail in a sandbox."""
-    paths = (driver_root() / directory / name for directory in PROGRAM_DIRECTORIES)
-    return next((path for path in paths if os.access(path, os.R_OK) and _is_64_bit(path)), None)
+    """Return a program of the driver, preferring its binary: a host's wrapper script may fail in a sandbox."""
+    paths = program_paths(name)
+    binaries = [path for path in paths if os.access(path, os.R_OK) and _is_64_bit(path)]
+    return next(iter(binaries or paths), None)
 
 
 def _libraries(version: str) -> dict[str, Path]:
