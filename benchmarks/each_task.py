@@ -10,6 +10,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 from benchmarks import results
@@ -23,15 +24,28 @@ from benchmarks.installs import (
     run_job,
     tasks_in,
 )
+from harbor_env.sandboxes.local.container import scratch_dir
 
 MAX_ORACLE_SEC = 120
 LONG_ORACLE_SEC = 30  # Such a task gets half as many trials, which still keep every core busy.
+MAX_SHARE_OF_DISK = 0.5  # A trial that installs torch takes gigabytes.
+IN_TURN = (2, 1)  # trials, and how many at once
 CACHE_LIMIT = ["--cache-limit-gb", "10"]
 LOCAL = [*OURS, "--sandbox", "local", *CACHE_LIMIT]
 
 
 def all_paid(run):
     return all((json.loads(result) or {}).get("rewards") == {"reward": 1} for _, result in run.rewards)
+
+
+def with_share_of_disk(function, *arguments):
+    """Return the function's result, and the largest share of the sandboxes' free disk that was taken meanwhile."""
+    at_first = least = shutil.disk_usage(scratch_dir()).free
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(function, *arguments)
+        while wait([running], timeout=1).not_done:
+            least = min(least, shutil.disk_usage(scratch_dir()).free)
+    return running.result(), 1 - least / at_first
 
 
 def screen(tasks):
@@ -48,11 +62,16 @@ def screen(tasks):
     return {"left_out": "fails only in harbor-env" if passes_under_harbor else "the oracle fails in both"}
 
 
-def compare(tasks, attempts):
-    """Return the seconds that the trials of the one task in this directory take, or why it is left out."""
+def compare(tasks, loads):
+    """Return the seconds that the trials of the one task in this directory take, or why it is left out.
+
+    Args:
+        tasks: The directory.
+        loads: The number of trials, and of those at once, for each run to try until one passes.
+    """
     prepare(tasks, "local", *CACHE_LIMIT)
     # Under load some tasks miss a deadline, or share a port. A trial that fails is no measure of one that passes.
-    for count, at_once in ((attempts, attempts), (2, 1)):
+    for count, at_once in loads:
         ours = run_job(LOCAL, tasks, count, at_once)
         harbor = all_paid(ours) and run_job(harbor_command(tasks.parent), tasks, count, at_once)
         if harbor and all_paid(harbor):
@@ -74,10 +93,12 @@ def measure_task(source, tasks):
         subprocess.run(["docker", "version"], check=True, capture_output=True)  # The engine may be at fault.
         return {"left_out": "does not build"}
     try:
-        figures = screen(tasks)
+        figures, share_of_disk = with_share_of_disk(screen, tasks)
         if "left_out" in figures:
             return figures
-        return figures | compare(tasks, AT_ONCE if figures["alone"] < LONG_ORACLE_SEC else AT_ONCE // 2)
+        attempts = AT_ONCE if figures["alone"] < LONG_ORACLE_SEC else AT_ONCE // 2
+        fits = attempts * share_of_disk < MAX_SHARE_OF_DISK
+        return figures | compare(tasks, [(attempts, attempts), IN_TURN] if fits else [IN_TURN])
     except subprocess.CalledProcessError as error:
         if error.returncode != 1:  # such as an interrupt
             raise
