@@ -80,7 +80,7 @@ def driver_root() -> Path:
 
 def program_paths(name: str) -> list[Path]:
     """Return each path of one of the driver's programs, in search order. Kubernetes may mount them outside `PATH`."""
-    directories = [*(driver_root() / each for each in _PROGRAM_DIRECTORIES), *host.search_path().split(os.pathsep)]
+    directories = [str(driver_root() / each) for each in _PROGRAM_DIRECTORIES] + host.search_path().split(os.pathsep)
     return [Path(found) for directory in directories if (found := shutil.which(name, path=directory))]
 
 
